@@ -1,0 +1,58 @@
+"""Compile robust tube MPC to C, and tune it safely in closed loop."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from tubegen.errors import BuildError, Error, SolveError, TubeError
+from tubegen.problem.constraints import Constraints
+from tubegen.problem.polytope import Polytope
+from tubegen.runtime.controller import Controller, load
+from tubegen.runtime.solution import BatchSolution, Solution, Status
+
+if TYPE_CHECKING:
+    from tubegen.compiler.pipeline import compile, generate
+    from tubegen.learning.q_learning import QLearning
+    from tubegen.learning.training import History, train
+    from tubegen.problem.problem import Problem
+
+# Imported on first use, so that loading a controller pays for neither CasADi nor SciPy.
+_LAZY = {
+    "History": "learning.training",
+    "Problem": "problem.problem",
+    "QLearning": "learning.q_learning",
+    "compile": "compiler.pipeline",
+    "generate": "compiler.pipeline",
+    "train": "learning.training",
+}
+
+__all__ = [
+    "BatchSolution",
+    "BuildError",
+    "Constraints",
+    "Controller",
+    "Error",
+    "History",
+    "Polytope",
+    "Problem",
+    "QLearning",
+    "Solution",
+    "SolveError",
+    "Status",
+    "TubeError",
+    "compile",
+    "generate",
+    "load",
+    "train",
+]
+
+
+def __dir__() -> list[str]:
+    return list(__all__)
+
+
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _LAZY:
+            raise AttributeError(f"module 'tubegen' has no attribute {name!r}")
+        return getattr(import_module(f"tubegen.{_LAZY[name]}"), name)

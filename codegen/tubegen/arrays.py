@@ -1,0 +1,87 @@
+"""Checked conversion of users' arguments to arrays and numbers."""
+
+import numbers
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from tubegen.errors import ArgumentError
+
+Array: TypeAlias = NDArray[np.float64]
+Shape: TypeAlias = tuple[int | None, ...]
+
+
+def as_floats(name: str, value: ArrayLike) -> Array:
+    """A C-ordered copy of `value` in double precision, of any shape."""
+    try:
+        raw = np.asarray(value)
+        is_real = raw.dtype.kind in "iuf" or (
+            raw.dtype.kind == "O" and all(isinstance(entry, numbers.Real) for entry in raw.flat)
+        )
+        if is_real and not np.ma.is_masked(value):
+            return np.array(raw, dtype=np.float64, order="C")
+    except (TypeError, ValueError, OverflowError):
+        pass
+    raise ArgumentError(f"{name} must hold real numbers, in rows of equal length; got {value!r:.80}")
+
+
+def as_array(name: str, value: ArrayLike, shape: Shape, meaning: str = "", infinite: bool = False) -> Array:
+    """A checked copy of `value`. `None` in `shape` allows any length, and `meaning` explains the shape."""
+    array = as_floats(name, value)
+    given = array.shape
+    if array.ndim == 0:
+        array = array.reshape((1,) * len(shape))
+    elif given == (0,) and len(shape) == 2:
+        array = array.reshape(0, shape[1] or 0)
+    fits = array.ndim == len(shape) and all(
+        want in (None, got) for want, got in zip(shape, array.shape, strict=True)
+    )
+    if not fits:
+        wanted = str(shape).replace("None", "any")
+        raise ArgumentError(f"{name} has shape {given}; give it shape {wanted}{meaning and ', ' + meaning}")
+    bad = np.isnan(array) if infinite else ~np.isfinite(array)
+    if bad.any():
+        index = tuple(int(i) for i in np.argwhere(bad)[0])
+        place = str(list(index)) if index else ""
+        entry = "NaN" if np.isnan(array[index]) else "infinite"
+        fix = "a number, or inf for no bound" if infinite else "a finite number"
+        raise ArgumentError(f"{name}{place} is {entry}; give {fix}")
+    return array
+
+
+def as_number(name: str, value: ArrayLike) -> float:
+    """A finite scalar."""
+    array = as_floats(name, value)
+    return float(as_array(name, array.reshape(()) if array.size == 1 else array, (), "a single number"))
+
+
+def as_count(name: str, value: Any, least: int = 1) -> int:
+    """A whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ArgumentError(f"{name} must be a whole number of at least {least}; got {value!r}")
+    return int(value)
+
+
+def as_pair(name: str, value: Any, meaning: str) -> tuple[Any, Any]:
+    """The two items of `value`."""
+    try:
+        first, second = value
+    except (TypeError, ValueError):
+        raise ArgumentError(f"{name} must be a pair {meaning}; got {value!r:.80}") from None
+    return first, second
+
+
+def as_reference(value: Any, states: int, actions: int) -> Array:
+    """A reference, given as one vector or as the pair `(r_x, r_u)`."""
+    if isinstance(value, tuple | list) and len(value) == 2 and hasattr(value[0], "__len__"):
+        state = as_array("reference[0]", value[0], (states,), "one entry for each state")
+        action = as_array("reference[1]", value[1], (actions,), "one entry for each action")
+        return np.concatenate([state, action])
+    return as_array("reference", value, (states + actions,), "the states and then the actions")
+
+
+def frozen(array: Array) -> Array:
+    """`array`, made read-only so that a checked value stays checked."""
+    array.flags.writeable = False
+    return array

@@ -1,0 +1,1 @@
+"""From a problem to sizes and CasADi kernels, and from those to rendered sources."""

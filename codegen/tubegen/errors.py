@@ -1,0 +1,44 @@
+"""The errors that tubegen raises on purpose."""
+
+from collections.abc import Iterable, Sequence
+
+
+class Error(Exception):
+    """Base of every deliberate error."""
+
+
+class ArgumentError(Error, ValueError):
+    """An argument or a file is wrong."""
+
+
+class TubeError(Error, ValueError):
+    """The tube does not fit inside the constraints, or its terminal set is not determined."""
+
+
+class BuildError(Error):
+    """Sources could not be written, compiled or loaded."""
+
+
+class SolveError(Error):
+    """The solver has no usable answer."""
+
+
+def tube_does_not_fit(names: Sequence[str], excess: Iterable[float]) -> TubeError:
+    """The error for a tube that overshoots each constraint by `excess`, where that is positive."""
+    misses = sorted(((-amount, row) for row, amount in enumerate(excess) if amount > 0))
+    listed = [f"constraint {row} ({names[row]}) by {-amount:.4g}" for amount, row in misses[:4]]
+    if len(misses) > len(listed):
+        listed.append(f"and {len(misses) - len(listed)} more")
+    return TubeError(
+        f"the tube does not fit: it exceeds {', '.join(listed)}. Shrink the disturbance set, "
+        "widen those constraints, choose another K, or move terminal_center away from them"
+    )
+
+
+def terminal_set_undetermined(limit: int) -> TubeError:
+    """The error for a terminal set that needs more than `limit` rows or steps."""
+    return TubeError(
+        f"the terminal set is not determined within {limit} rows. Choose a K under which A - B K decays "
+        "faster, bound the constraints on both sides, leave more room around terminal_center, "
+        "or raise max_terminal_rows"
+    )

@@ -1,0 +1,1 @@
+"""What the user states: the model, the cost, the constraints and the disturbance set."""

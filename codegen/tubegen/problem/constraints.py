@@ -1,0 +1,107 @@
+"""Safety constraints on states and actions."""
+
+from collections.abc import Iterable
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tubegen.arrays import Array, as_array, as_floats, as_pair, frozen
+from tubegen.errors import ArgumentError
+
+Bounds: TypeAlias = tuple[ArrayLike, ArrayLike] | None
+
+
+class Constraints:
+    """The rows `C s + D a + c <= 0`. Errors refer to a row by its name."""
+
+    def __init__(self, C: ArrayLike, D: ArrayLike, c: ArrayLike, names: Iterable[str] | None = None) -> None:
+        self._C = frozen(as_array("C", C, (None, None), "one row for each constraint"))
+        rows = len(self._C)
+        self._D = frozen(as_array("D", D, (rows, None), "with as many rows as C"))
+        self._c = frozen(as_array("c", c, (rows,), "one entry for each row of C"))
+        self._names = tuple(f"row {row}" for row in range(rows)) if names is None else _as_names(names, rows)
+        self._bounds: tuple[Bounds, Bounds] | None = None
+
+    @property
+    def C(self) -> Array:
+        return self._C
+
+    @property
+    def D(self) -> Array:
+        return self._D
+
+    @property
+    def c(self) -> Array:
+        return self._c
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self._names
+
+    @classmethod
+    def bounds(cls, state: Bounds = None, action: Bounds = None) -> "Constraints":
+        """Bounds `(lower, upper)`. `inf` is no bound, and one number bounds every entry.
+
+        The rows are the finite upper bounds (states, then actions), then the finite lower bounds.
+        """
+        given = (_copied("state", state), _copied("action", action))
+        sizes = [0 if pair is None else max(np.size(pair[0]), np.size(pair[1])) for pair in given]
+        constraints = cls._from_bounds(*given, *sizes)
+        constraints._bounds = given
+        return constraints
+
+    @classmethod
+    def _from_bounds(cls, state: Bounds, action: Bounds, states: int, actions: int) -> "Constraints":
+        lower, upper = np.hstack([_limits("state", state, states), _limits("action", action, actions)])
+        labels = [f"state[{i}]" for i in range(states)] + [f"action[{i}]" for i in range(actions)]
+        above, below = np.flatnonzero(np.isfinite(upper)), np.flatnonzero(np.isfinite(lower))
+        identity = np.eye(states + actions)
+        rows = np.vstack([identity[above], 0.0 - identity[below]])
+        names = [f"{labels[i]} <= {upper[i]:g}" for i in above]
+        names += [f"{labels[i]} >= {lower[i]:g}" for i in below]
+        return cls(rows[:, :states], rows[:, states:], np.hstack([0.0 - upper[above], lower[below]]), names)
+
+    def _sized(self, states: int, actions: int) -> "Constraints":
+        """These constraints for a model of the given size, which bounds alone do not always tell."""
+        if self._bounds is not None or len(self.c) == 0:
+            return self._from_bounds(*(self._bounds or (None, None)), states, actions)
+        as_array("constraints.C", self.C, (len(self.c), states), "one column for each state")
+        as_array("constraints.D", self.D, (len(self.c), actions), "one column for each action")
+        return self
+
+    def __repr__(self) -> str:
+        return f"<Constraints {list(self.names)}>"
+
+
+def _as_names(names: Iterable[str], rows: int) -> tuple[str, ...]:
+    listed = tuple(names) if isinstance(names, Iterable) and not isinstance(names, str) else None
+    if listed is None or len(listed) != rows or not all(isinstance(name, str) for name in listed):
+        raise ArgumentError(f"names must be a list of {rows} strings, one for each row; got {names!r:.80}")
+    return listed
+
+
+def _copied(name: str, bounds: Bounds) -> Bounds:
+    if bounds is None:
+        return None
+    lower, upper = as_pair(name, bounds, "(lower, upper)")
+    return as_floats(f"{name} lower bound", lower), as_floats(f"{name} upper bound", upper)
+
+
+def _limits(name: str, bounds: Bounds, size: int) -> Array:
+    lower, upper = (
+        as_array(
+            f"{name} {side} bound",
+            np.full(size, limit) if np.ndim(limit) == 0 else limit,
+            (size,),
+            f"one entry for each {name}",
+            infinite=True,
+        )
+        for side, limit in zip(("lower", "upper"), bounds or (-np.inf, np.inf), strict=True)
+    )
+    for i in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
+        raise ArgumentError(
+            f"no value of {name}[{i}] lies between its lower bound {lower[i]:g} and its upper bound "
+            f"{upper[i]:g}; give the bounds as (lower, upper)"
+        )
+    return np.array([lower, upper])

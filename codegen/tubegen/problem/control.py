@@ -1,0 +1,104 @@
+"""Checks of the model and the cost, and the default LQR design."""
+
+import warnings
+
+import numpy as np
+import scipy.linalg
+
+from tubegen.arrays import Array
+from tubegen.errors import ArgumentError
+
+# Nearer to one than this, rounding decides on which side an eigenvalue falls.
+_STABLE_RADIUS = 1 - 1e-7
+
+
+def spectral_radius(matrix: Array) -> float:
+    return float(np.abs(np.linalg.eigvals(matrix)).max())
+
+
+def symmetric(name: str, matrix: Array) -> Array:
+    """`matrix` without the asymmetry that rounding leaves."""
+    diagonal = np.sqrt(np.abs(np.diag(matrix)))
+    allowed = 1e-8 * (np.outer(diagonal, diagonal) + np.abs(matrix))
+    for i, j in np.argwhere(np.abs(matrix - matrix.T) > allowed):
+        raise ArgumentError(
+            f"{name} is not symmetric: {name}[{i}, {j}] = {matrix[i, j]:g} but {name}[{j}, {i}] = "
+            f"{matrix[j, i]:g}; give ({name} + {name}') / 2"
+        )
+    return (matrix + matrix.T) / 2
+
+
+def _least_scaled_eigenvalue(matrix: Array) -> float:
+    """The least eigenvalue with the diagonal scaled to one, so that units do not matter."""
+    diagonal = np.abs(np.diag(matrix))
+    units = np.sqrt(np.maximum(diagonal, 1e-24 * diagonal.max()) + np.finfo(float).tiny)
+    return float(np.linalg.eigvalsh(matrix / units / units[:, None]).min())
+
+
+def require_semidefinite(name: str, matrix: Array) -> None:
+    least = np.linalg.eigvalsh(matrix).min()
+    if least < -1e-14 * np.abs(matrix).max() and _least_scaled_eigenvalue(matrix) < -1e-9:
+        raise ArgumentError(f"{name} has the eigenvalue {least:.4g}; give a positive semidefinite matrix")
+
+
+def require_stable(A: Array, B: Array, K: Array) -> None:
+    radius = spectral_radius(A - B @ K)
+    if radius >= _STABLE_RADIUS:
+        _require_stabilisable(A, B)
+        raise ArgumentError(
+            f"K does not stabilise the plant: A - B K has spectral radius {radius:.6g}. "
+            "The feedback is -K e: check the sign, or leave K out to get the LQR gain"
+        )
+
+
+def require_strictly_convex(A: Array, B: Array, H: Array, P: Array, discount: float, horizon: int) -> None:
+    """Every stage of the Riccati recursion must have a positive definite block for the action."""
+    states = len(A)
+    model = np.hstack([A, B])
+    cost_to_go = P
+    for stage in reversed(range(horizon)):
+        joint = H + discount * model.T @ cost_to_go @ model
+        if not np.isfinite(joint).all():
+            raise ArgumentError("the cost overflows along the horizon; rescale A, B and H, or shorten horizon")
+        curvature, coupling = joint[states:, states:], joint[states:, :states]
+        if _least_scaled_eigenvalue(curvature) < 1e-12:
+            raise ArgumentError(
+                f"the cost does not determine the action at step {stage}; "
+                "make the action block of H positive definite"
+            )
+        cost_to_go = joint[:states, :states] - coupling.T @ np.linalg.solve(curvature, coupling)
+        cost_to_go = (cost_to_go + cost_to_go.T) / 2
+
+
+def lqr(A: Array, B: Array, H: Array) -> tuple[Array, Array]:
+    """The cost `P` and the gain `K` of the undiscounted regulator."""
+    states = len(A)
+    Q, S, R = H[:states, :states], H[:states, states:], H[states:, states:]
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            P = scipy.linalg.solve_discrete_are(A, B, Q, R, s=S)
+            K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + S.T)
+        if spectral_radius(A - B @ K) < _STABLE_RADIUS:
+            return (P + P.T) / 2, K
+    except (np.linalg.LinAlgError, ValueError):
+        pass
+    _require_stabilisable(A, B)
+    raise ArgumentError(
+        "H gives no stabilising LQR solution for the default P and K. Give every action, and every mode "
+        "of A on the unit circle, a positive weight in H, or pass both P and K"
+    )
+
+
+def _require_stabilisable(A: Array, B: Array) -> None:
+    """The Popov-Belevitch-Hautus test."""
+    balanced, (units, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+    inputs = B / units[:, None]
+    inputs /= np.linalg.norm(inputs, axis=0) + np.finfo(float).tiny
+    for mode in np.linalg.eigvals(A):
+        widths = np.linalg.svd(np.hstack([mode * np.eye(len(A)) - balanced, inputs]), compute_uv=False)
+        if abs(mode) >= _STABLE_RADIUS and widths[-1] <= 1e-8 * widths[0]:
+            raise ArgumentError(
+                f"the plant (A, B) cannot be stabilised: no action reaches the mode of A at "
+                f"{mode if mode.imag else mode.real:.6g}. Add an input to B that drives it, "
+                "or take it out of the model"
+            )

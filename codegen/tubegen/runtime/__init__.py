@@ -1,0 +1,1 @@
+"""Builds, caches and runs generated controllers. Imports neither the compiler nor CasADi."""

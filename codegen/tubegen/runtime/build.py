@@ -1,0 +1,117 @@
+"""Compiles a generated folder to a shared library, once for each content, compiler and processor."""
+
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+from collections.abc import Mapping
+from functools import cache
+from pathlib import Path
+
+import filelock
+import platformdirs
+
+from tubegen.errors import ArgumentError, BuildError
+from tubegen.runtime.manifest import Manifest, digest
+
+# No -ffast-math: the solver has to see NaN and infinity.
+_FLAGS = ("-std=c99", "-O3", "-ffp-contract=fast", "-fno-math-errno", "-fPIC", "-shared")
+_NATIVE = "-march=native"
+_SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
+
+
+def cache_folder() -> Path:
+    chosen = os.environ.get("TUBEGEN_CACHE_DIR")
+    return Path(chosen).absolute() if chosen else platformdirs.user_cache_path("tubegen")
+
+
+def build_library(folder: Path, manifest: Manifest) -> Path:
+    """The path of the folder's library in the cache. The folder itself is only read."""
+    sources = _read_sources(folder, manifest)
+    identity = [sorted((name, digest(text)) for name, text in sources.items()), _FLAGS, _processor()]
+    key = digest(repr([identity, _words("CC"), _words("CFLAGS")]).encode())[:24]
+    library = cache_folder() / "libraries" / f"{key}{_SUFFIX}"
+    try:
+        if not library.exists():
+            library.parent.mkdir(parents=True, exist_ok=True)
+            with filelock.FileLock(library.with_suffix(".lock")):
+                if not library.exists():
+                    _compile(sources, library)
+    except OSError as error:
+        raise BuildError(
+            f"cannot build in {library.parent}: {error.strerror}; set TUBEGEN_CACHE_DIR to a writable folder"
+        ) from None
+    return library
+
+
+def _read_sources(folder: Path, manifest: Manifest) -> dict[str, bytes]:
+    sources = {}
+    for relative, expected in manifest.files.items():
+        if not relative.endswith((".c", ".h")):
+            continue
+        path = folder / relative
+        try:
+            sources[relative] = path.read_bytes()
+        except OSError as error:
+            raise ArgumentError(f"cannot read {path}: {error.strerror}; generate the folder again") from None
+        # Sources of another problem would disagree with the manifest about the size of every buffer.
+        if digest(sources[relative]) != expected:
+            raise ArgumentError(
+                f"{path} changed since it was generated; move it away and generate the folder again"
+            )
+    return sources
+
+
+def _words(variable: str) -> list[str]:
+    value = os.environ.get(variable, "")
+    try:
+        return [value] if os.access(value, os.X_OK) else shlex.split(value)
+    except ValueError as error:
+        raise BuildError(f"cannot split {variable}={value!r} into words: {error}") from None
+
+
+@cache
+def _processor() -> str:
+    """What -march=native depends on; one home folder may serve several machines."""
+    try:
+        with Path("/proc/cpuinfo").open() as lines:
+            features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
+    except OSError:
+        features = platform.processor()
+    return f"{platform.machine()} {features}"
+
+
+def _compiler() -> list[str]:
+    chosen = _words("CC")
+    for command in [chosen] if chosen else [["cc"], ["gcc"], ["clang"]]:
+        if found := shutil.which(command[0]):
+            return [str(Path(found).absolute()), *command[1:]]
+    tried = f"CC names {chosen[0]!r}, which was not found" if chosen else "cc, gcc and clang are not on PATH"
+    raise BuildError(f"no C compiler: {tried}. Install gcc or clang, or set CC to a C99 compiler")
+
+
+def _compile(sources: Mapping[str, bytes], library: Path) -> None:
+    compiler = _compiler()
+    with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
+        for relative, content in sources.items():
+            path = Path(scratch, relative)
+            path.parent.mkdir(exist_ok=True)
+            path.write_bytes(content)
+        units = [relative for relative in sources if relative.endswith(".c")]
+        for tuning in ([_NATIVE], []):  # not every compiler knows the host's processor
+            command = [*compiler, *_FLAGS, *tuning, *_words("CFLAGS"), *units, "-o", library.name, "-lm"]
+            try:
+                run = subprocess.run(command, cwd=scratch, capture_output=True, text=True, errors="replace")
+            except OSError as error:
+                raise BuildError(f"cannot run the C compiler {compiler[0]}: {error.strerror}") from None
+            built = Path(scratch, library.name)
+            if run.returncode == 0 and built.exists():
+                built.replace(library)
+                return
+    raise BuildError(
+        f"the C compiler made no library (exit code {run.returncode}); check CC and CFLAGS.\n"
+        f"{shlex.join(command)}\n{run.stderr[-2000:]}"
+    )

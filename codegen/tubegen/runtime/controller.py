@@ -1,0 +1,279 @@
+"""A generated controller, driven from Python."""
+
+import copy
+import math
+import os
+import threading
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tubegen.arrays import Array, as_array, as_count, as_reference
+from tubegen.errors import (
+    ArgumentError,
+    Error,
+    SolveError,
+    TubeError,
+    terminal_set_undetermined,
+    tube_does_not_fit,
+)
+from tubegen.problem.constraints import Constraints
+from tubegen.problem.polytope import Polytope
+from tubegen.runtime.build import build_library
+from tubegen.runtime.library import Code, Library
+from tubegen.runtime.manifest import Manifest, as_folder
+from tubegen.runtime.solution import LAST_USABLE, STATUSES, BatchSolution, RecordLayout, Solution, Status
+
+if TYPE_CHECKING:
+    from tubegen.problem.problem import Problem
+
+_FLOAT = np.dtype(np.float64)
+_CACHE_LINE = 64
+
+
+class Controller:
+    """The controller of a generated folder. It keeps its parameters and its warm start between calls."""
+
+    def __init__(self, directory: str | os.PathLike[str]) -> None:
+        folder = as_folder(directory)
+        self._manifest = Manifest.read(folder)
+        stated = self._manifest.problem
+        self._c = Library(build_library(folder, self._manifest), stated["name"])
+        self._nx, self._nu = np.shape(stated["B"])
+        self._layout = RecordLayout(self._nx, self._nu, stated["horizon"])
+        facets = self._manifest.facets
+        shapes = {"M": (facets, self._nx), "m": (facets,)}
+        self._shapes = {block: shapes[block] for block in stated["learn"]}
+        self._parameter_count = sum(map(math.prod, self._shapes.values()))
+        self._allocate()
+        self._check(self._c.init(self._workspace))
+
+    def act(self, s: ArrayLike, reference: ArrayLike | None = None) -> Array:
+        """The action at state `s`. Raises `SolveError` if there is no usable one.
+
+        A relaxed or uncertified action counts as usable; `solve` tells them from an optimal one.
+        """
+        with self._lock:
+            # C looks for NaN, so an array of the right kind needs no check here.
+            if type(s) is np.ndarray and s.dtype is _FLOAT and s.shape == self._state.shape:
+                self._state[...] = s
+            else:
+                self._state[...] = self._as_state(s)
+            if reference is None:
+                target = self._null
+            else:
+                target = self._reference_pointer
+                if type(reference) is np.ndarray and reference.dtype is _FLOAT and (
+                    reference.shape == self._reference.shape
+                ):
+                    self._reference[...] = reference
+                else:
+                    self._reference[...] = self._as_reference(reference)
+            status = self._c.solve(self._workspace, self._state_pointer, target, self._action_pointer)
+            if status <= LAST_USABLE:
+                return self._action.copy()
+        self._as_state(s)
+        self._as_reference(reference)
+        raise _solve_error(STATUSES[status])
+
+    def solve(
+        self, s: ArrayLike, reference: ArrayLike | None = None, action: ArrayLike | None = None
+    ) -> Solution:
+        """Solve for `V(s)` and the policy or, given the first `action`, for `Q(s, action)`."""
+        state, target = self._as_state(s), self._as_reference(reference)
+        first = None if action is None else self._as_action(action)
+        with self._lock:
+            return self._layout.solution(self._solve_many(state[None], target, first)[0])
+
+    def solve_batch(
+        self, states: ArrayLike, references: ArrayLike | None = None, threads: int = 1
+    ) -> BatchSolution:
+        """Solve at each row of `states`. Each thread takes a run of rows and solves them in order."""
+        points = as_array("states", states, (None, self._nx), "one state in each row")
+        shape = (len(points), self._nx + self._nu)
+        targets = None
+        if references is not None:
+            targets = as_array("references", references, shape, "one reference for each state")
+        runs = min(as_count("threads", threads), len(points))
+        if runs <= 1:
+            with self._lock:
+                return self._layout.batch(self._solve_many(points, targets))
+        target_runs = [None] * runs if targets is None else np.array_split(targets, runs)
+        with ThreadPoolExecutor(runs) as pool:
+            workers = [copy.copy(self) for _ in range(runs)]
+            records = pool.map(Controller._solve_many, workers, np.array_split(points, runs), target_runs)
+            return self._layout.batch(np.concatenate(list(records)))
+
+    def value_gradient(
+        self, s: ArrayLike, reference: ArrayLike | None = None, action: ArrayLike | None = None
+    ) -> dict[str, Array]:
+        """The gradient of `V(s)`, or of `Q(s, action)`, in each learnable block."""
+        gradient = np.empty(self._parameter_count)
+        with self._lock:
+            status = self.solve(s, reference, action).status
+            if status is Status.UNCERTIFIED:
+                raise TubeError("no gradient while the tube does not fit; update the parameters so that it does")
+            if status not in (Status.OPTIMAL, Status.RELAXED):
+                raise _solve_error(status)
+            self._check(self._c.value_gradient(self._workspace, self._c.pointer(gradient)))
+        return self._blocks(gradient)
+
+    def update(self, **blocks: ArrayLike) -> None:
+        """Set learnable blocks and tighten again, or raise and change nothing."""
+        checked = {}
+        for block, value in blocks.items():
+            if block not in self._shapes:
+                raise ArgumentError(
+                    f"{block} is not learnable here, where learn={tuple(self._shapes)}; "
+                    "generate the controller from a problem that states or learns it"
+                )
+            checked[block] = as_array(block, value, self._shapes[block], "as when it was generated")
+        with self._lock:
+            flat = self._flatten(self.parameters | checked)
+            self._check(self._c.update(self._workspace, self._c.pointer(flat)))
+
+    def cover(self, w: ArrayLike) -> None:
+        """Enlarge `m` until the disturbance set holds `w`, and tighten again.
+
+        Unlike `update`, this is never refused: if the tube no longer fits, `certified` turns false.
+        """
+        sample = as_array("w", w, (self._nx,), "one entry for each state")
+        with self._lock:
+            if self._c.cover(self._workspace, self._c.pointer(sample)) == Code.NOT_FINITE:
+                raise ArgumentError("w is so large that M w overflows; check the sample")
+
+    def reset(self) -> None:
+        """Forget the warm start. The parameters stay."""
+        with self._lock:
+            self._c.reset(self._workspace)
+
+    @property
+    def parameters(self) -> dict[str, Array]:
+        """Copies of the learnable blocks."""
+        flat = np.empty(self._parameter_count)
+        self._read(self._c.get_parameters, flat)
+        return self._blocks(flat)
+
+    @property
+    def disturbance(self) -> Polytope:
+        """The disturbance set in use."""
+        M, m = np.empty((self._manifest.facets, self._nx)), np.empty(self._manifest.facets)
+        self._read(self._c.get_disturbance, M, m)
+        return Polytope(M, m)
+
+    @property
+    def tightening(self) -> Array:
+        """The back-offs `d_0 .. d_N`, one column for each constraint."""
+        tightening = np.empty((self._manifest.problem["horizon"] + 1, len(self._constraint_names)))
+        self._read(self._c.get_tightening, tightening)
+        return tightening
+
+    @property
+    def terminal_set(self) -> Polytope:
+        """The terminal rows in use, none of them redundant."""
+        capacity = self._manifest.terminal_capacity
+        rows, bounds = np.empty((capacity, self._nx)), np.empty(capacity)
+        count = self._read(self._c.get_terminal_set, rows, bounds)
+        return Polytope(rows[:count], bounds[:count])
+
+    @property
+    def certified(self) -> bool:
+        """Whether the tube fits and the terminal set, if the problem has one, is determined."""
+        return bool(self._read(self._c.certified))
+
+    @cached_property
+    def problem(self) -> "Problem":
+        """The problem as it was generated, without later updates."""
+        from tubegen.problem.problem import Problem  # SciPy is slow to import
+
+        stated = dict(self._manifest.problem)
+        stated["constraints"] = Constraints(**stated["constraints"])
+        stated["disturbance"] = stated["disturbance"] and Polytope(**stated["disturbance"])
+        return Problem(**stated)
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        twin._allocate()
+        with self._lock:
+            twin._memory[...] = self._memory
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self.__copy__()
+
+    def __repr__(self) -> str:
+        return f"<Controller {self._manifest.problem['name']}>"
+
+    def _allocate(self) -> None:
+        # cffi releases the GIL, so two threads could otherwise share the workspace.
+        self._lock = threading.RLock()
+        size = self._c.binding_workspace_size()
+        raw = np.zeros(size + _CACHE_LINE, dtype=np.uint8)
+        self._memory = raw[-raw.ctypes.data % _CACHE_LINE :][:size]
+        self._workspace = self._c.ffi.from_buffer(self._memory)
+        self._state, self._action = np.zeros(self._nx), np.zeros(self._nu)
+        self._reference = np.zeros(self._nx + self._nu)
+        self._state_pointer, self._action_pointer, self._reference_pointer, self._null = map(
+            self._c.pointer, (self._state, self._action, self._reference, None)
+        )
+
+    @property
+    def _constraint_names(self) -> list[str]:
+        return list(self._manifest.problem["constraints"]["names"])
+
+    def _as_state(self, s: ArrayLike, name: str = "s") -> Array:
+        return as_array(name, s, (self._nx,), "one entry for each state")
+
+    def _as_action(self, action: ArrayLike, name: str = "action") -> Array:
+        return as_array(name, action, (self._nu,), "one entry for each action")
+
+    def _as_reference(self, reference: ArrayLike | None) -> Array | None:
+        return None if reference is None else as_reference(reference, self._nx, self._nu)
+
+    def _solve_many(self, states: Array, references: Array | None, action: Array | None = None) -> Array:
+        records = np.empty((len(states), self._layout.size))
+        arrays = map(self._c.pointer, (states, references, action, records))
+        self._c.binding_solve_many(self._workspace, len(states), *arrays)
+        return records
+
+    def _read(self, getter: Any, *outputs: Array) -> Any:
+        with self._lock:
+            return getter(self._workspace, *map(self._c.pointer, outputs))
+
+    def _flatten(self, blocks: Mapping[str, Array]) -> Array:
+        return np.concatenate([np.empty(0), *(blocks[block].ravel() for block in self._shapes)])
+
+    def _blocks(self, flat: Array) -> dict[str, Array]:
+        blocks, start = {}, 0
+        for block, shape in self._shapes.items():
+            stop = start + math.prod(shape)
+            blocks[block], start = flat[start:stop].reshape(shape), stop
+        return blocks
+
+    def _check(self, code: int) -> None:
+        if code != Code.OK:
+            raise self._error(code)
+
+    def _error(self, code: int) -> Error:
+        if code == Code.TUBE_DOES_NOT_FIT:
+            excess = np.empty(len(self._constraint_names))
+            self._read(self._c.get_excess, excess)
+            return tube_does_not_fit(self._constraint_names, excess)
+        if code == Code.TERMINAL_SET_UNDETERMINED:
+            return terminal_set_undetermined(self._manifest.terminal_capacity)
+        kind = SolveError if code in (Code.ILL_CONDITIONED, Code.NO_SOLUTION) else ArgumentError
+        return kind(self._c.ffi.string(self._c.error_message(code)).decode())
+
+
+def load(directory: str | os.PathLike[str]) -> Controller:
+    """The controller of a generated folder, built first if the cache does not have it."""
+    return Controller(directory)
+
+
+def _solve_error(status: Status) -> SolveError:
+    return SolveError(f"the solve ended with status {status.value!r}; check the size of s and of the reference")

@@ -1,0 +1,75 @@
+"""What a solve returns."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tubegen.arrays import Array
+
+
+class Status(StrEnum):
+    """How a solve ended. Only `optimal` carries the safety guarantee."""
+
+    OPTIMAL = "optimal"
+    RELAXED = "relaxed"
+    UNCERTIFIED = "uncertified"
+    ITERATION_LIMIT = "iteration_limit"
+    NUMERICAL_FAILURE = "numerical_failure"
+    INVALID_INPUT = "invalid_input"
+
+
+# Indexed by the C enum `NAME_status`.
+STATUSES = tuple(Status)
+LAST_USABLE = STATUSES.index(Status.UNCERTIFIED)
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """One solve. After a failed one, every real number in it is NaN."""
+
+    action: Array
+    value: float
+    states: Array
+    actions: Array
+    slack: float
+    iterations: int
+    status: Status
+
+
+@dataclass(frozen=True, eq=False)
+class BatchSolution:
+    """The fields of `Solution`, stacked along a first axis."""
+
+    action: Array
+    value: Array
+    states: Array
+    actions: Array
+    slack: Array
+    iterations: NDArray[np.int64]
+    status: NDArray[np.object_]
+
+
+class RecordLayout:
+    """The flat record that the C binding writes for each solve: four numbers, the states, the actions."""
+
+    def __init__(self, states: int, actions: int, horizon: int) -> None:
+        self._states_shape, self._actions_shape = (horizon + 1, states), (horizon, actions)
+        self._actions_start = 4 + (horizon + 1) * states
+        self.size = self._actions_start + horizon * actions
+
+    def solution(self, record: Array) -> Solution:
+        status, iterations, value, slack = record[:4].tolist()
+        states = record[4 : self._actions_start].reshape(self._states_shape)
+        actions = record[self._actions_start :].reshape(self._actions_shape)
+        return Solution(actions[0].copy(), value, states, actions, slack, int(iterations), STATUSES[int(status)])
+
+    def batch(self, records: Array) -> BatchSolution:
+        status, iterations, value, slack = records[:, :4].T
+        states = records[:, 4 : self._actions_start].reshape(len(records), *self._states_shape)
+        actions = records[:, self._actions_start :].reshape(len(records), *self._actions_shape)
+        statuses = np.array(STATUSES, dtype=object)[status.astype(int)]
+        return BatchSolution(
+            actions[:, 0].copy(), value, states, actions, slack, iterations.astype(np.int64), statuses
+        )

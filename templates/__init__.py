@@ -1,0 +1,1 @@
+"""C, header and Python templates of a generated folder."""
