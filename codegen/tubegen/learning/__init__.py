@@ -1,0 +1,1 @@
+"""Tunes a controller in closed loop, under the safe-design constraints."""
