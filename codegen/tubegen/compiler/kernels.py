@@ -19,7 +19,7 @@ def _kernel(name: str, summary: str, inputs: Mapping[str, ca.SX], outputs: Mappi
     return print_kernel(ca.Function(name, list(inputs.values()), dense, list(inputs), list(outputs)), summary)
 
 
-def stage_kernels(problem: Problem, rows: Array) -> list[Kernel]:
+def stage_kernels(problem: Problem, rows: Array, dense_model: bool) -> list[Kernel]:
     """The model, the constraint `rows` and the costs of one stage, with their derivatives."""
     nx, nu = problem.B.shape
     z, reference = ca.SX.sym("z", nx + nu), ca.SX.sym("reference", nx + nu)
@@ -38,10 +38,14 @@ def stage_kernels(problem: Problem, rows: Array) -> list[Kernel]:
         "terminal": ca.substitute(ca.gradient(terminal, z)[:nx], z, ca.SX.zeros(z.shape)),
     }
     point = {"z": z, "reference": reference}
-    return [
-        _kernel("model_step", "A x + B u + b", {"z": z}, {"next": _constant(problem.b) + model @ z}),
+    parts = {"x": z[:nx], "u": z[nx:]}
+    sparse_model = [] if dense_model else [
+        _kernel("model_step", "A x + B u + b", parts, {"next": _constant(problem.b) + model @ z}),
         _kernel("model_adjoint", "[A B]' costate", {"costate": costate}, {"pulled": model.T @ costate}),
-        _kernel("constraint_rows", "C x + D u", {"z": z}, {"rows": _constant(rows) @ z}),
+    ]
+    return [
+        *sparse_model,
+        _kernel("constraint_rows", "C x + D u", parts, {"rows": _constant(rows) @ z}),
         _kernel("stage_cost", "The cost of one stage, undiscounted", point, {"cost": stage}),
         _kernel("terminal_cost", "The cost of the last state, undiscounted", point, {"cost": terminal}),
         _kernel("initial_cost", "The initial cost", point, {"cost": initial}),

@@ -39,6 +39,17 @@ def _environment() -> jinja2.Environment:
     return environment
 
 
+def _dense_model(model: Array) -> dict[str, Array] | None:
+    """`[A B]` padded for SIMD, by columns and by rows, if that beats a kernel that skips its zeros."""
+    entries = np.count_nonzero(model)
+    if entries < 64 or entries < model.size / 3:
+        return None
+    return {
+        layout: np.pad(matrix, [(0, 0), (0, -matrix.shape[1] % 8)])
+        for layout, matrix in {"columns": model.T, "rows": model}.items()
+    }
+
+
 def _context(problem: Problem) -> dict[str, Any]:
     nx, nu = problem.B.shape
     disturbance = problem.disturbance or Polytope.box(np.zeros(nx), np.zeros(nx))
@@ -47,6 +58,8 @@ def _context(problem: Problem) -> dict[str, Any]:
         rows, offsets = np.zeros((1, nx + nu)), -np.ones(1)
     blocks = {"M": disturbance.M, "m": disturbance.m}
     starts = np.cumsum([0] + [blocks[block].size for block in problem.learn]).tolist()
+    model = np.hstack([problem.A, problem.B])
+    dense_model = _dense_model(model)
     return {
         "problem": problem,
         "name": problem.name,
@@ -58,7 +71,8 @@ def _context(problem: Problem) -> dict[str, Any]:
         "row_kinds": [
             "STATE_ONLY" if not row[nx:].any() else "MIXED" if row[:nx].any() else "ACTION_ONLY" for row in rows
         ],
-        "model": np.hstack([problem.A, problem.B]),
+        "model": model,
+        "dense_model": dense_model,
         "disturbance": disturbance,
         "fixed_box": disturbance._is_box and "M" not in problem.learn,
         "parameters": [
@@ -67,7 +81,7 @@ def _context(problem: Problem) -> dict[str, Any]:
         ],
         "parameter_count": starts[-1],
         "terminal_capacity": terminal_capacity(problem, disturbance),
-        "kernels": stage_kernels(problem, rows),
+        "kernels": stage_kernels(problem, rows, dense_model is not None),
     }
 
 

@@ -12,22 +12,15 @@ _Status = highspy.HighsModelStatus
 def _units(rows: Array, bounds: Array) -> Array:
     """A unit for each variable that brings the data near one, since HiGHS's tolerances are absolute."""
     table = np.abs(np.column_stack([rows, bounds]))
-    present = table > 0
-    logs = np.log(np.where(present, table, 1.0))
-    columns = np.zeros(table.shape[1])
-    for _ in range(8):
-        by_row = ((logs - columns) * present).sum(axis=1) / np.maximum(present.sum(axis=1), 1)
-        columns = ((logs - by_row[:, None]) * present).sum(axis=0) / np.maximum(present.sum(axis=0), 1)
-    # Averages of logarithms are pulled by entries that are rounding noise; the largest entries are not.
-    scaled = table * np.exp(-columns)
-    for _ in range(8):
+    columns = np.ones(table.shape[1])
+    for _ in range(12):  # Ruiz's equilibration, which entries that are rounding noise cannot mislead
         for axis in (1, 0):
-            largest = scaled.max(axis=axis, keepdims=True, initial=0.0)
+            largest = table.max(axis=axis, keepdims=True, initial=0.0)
             factor = np.sqrt(np.where(largest > 0, largest, 1.0))
-            scaled /= factor
+            table /= factor
             if axis == 0:
-                columns += np.log(factor[0])
-    return np.asarray(np.exp(columns[-1] - columns[:-1]))
+                columns *= factor[0]
+    return np.asarray(columns[-1] / columns[:-1])
 
 
 class LinearProgram:
