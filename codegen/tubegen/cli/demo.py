@@ -1,0 +1,114 @@
+"""`tubegen demo`: the paper's linear example, from the problem to the pictures."""
+
+import copy
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+from tqdm import tqdm
+
+import tubegen
+from tubegen import plots
+from tubegen.arrays import Array, as_count
+from tubegen.errors import ArgumentError
+from tubegen.plants import LinearPlant, linear_problem
+
+_EARLIER_SAMPLES = 30
+_PRINTED_STEPS, _HELD_STEPS, _SETTLED = 200, 800, 500
+# The paper draws these two steps: the bound on the position is active from the one to the other.
+_BEFORE, _AFTER = 34, 109
+
+
+@dataclass(frozen=True)
+class _Run:
+    history: tubegen.History
+    samples: Array
+    snapshots: dict[int, tubegen.Controller]
+    seconds: float
+
+
+def run_demo(folder: Path, seed: int) -> None:
+    as_count("--seed", seed, least=0)
+    with _writing_to(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+    with tqdm(total=_PRINTED_STEPS + 2 * _HELD_STEPS, desc="building", unit="step") as progress:
+        mpc = tubegen.compile(linear_problem())
+        progress.set_description("learning")
+        printed = _run(mpc, "printed", 0.1, _PRINTED_STEPS, seed, progress)
+        learned = _run(mpc, "held", 0.1, _HELD_STEPS, seed, progress)
+        frozen = _run(mpc, "held", 0.0, _HELD_STEPS, seed, progress)
+    _report(mpc, printed, learned, frozen)
+    _draw(printed, folder)
+
+
+def _run(
+    initial: tubegen.Controller,
+    reference: Literal["printed", "held"],
+    step_size: float,
+    steps: int,
+    seed: int,
+    progress: tqdm,
+) -> _Run:
+    plant, mpc = LinearPlant(reference), copy.copy(initial)
+    earlier = plant.disturbances(_EARLIER_SAMPLES, seed)
+    snapshots = {}
+
+    def after_step(step: int, history: tubegen.History) -> None:
+        progress.update()
+        if step + 1 in (_BEFORE, _AFTER):
+            snapshots[step + 1] = copy.copy(mpc)
+
+    learner = tubegen.QLearning(mpc, step_size, earlier)
+    start = time.perf_counter()
+    history = tubegen.train(learner, plant, steps, seed=seed, callback=after_step)
+    seconds = time.perf_counter() - start
+    seen = history.next_states - history.states @ mpc.problem.A.T - history.actions @ mpc.problem.B.T
+    return _Run(history, np.vstack([earlier, seen]), snapshots, seconds)
+
+
+def _report(initial: tubegen.Controller, printed: _Run, learned: _Run, frozen: _Run) -> None:
+    violations = np.concatenate([run.history.violations for run in (printed, learned, frozen)])
+    print(f"Constraint violations: {np.count_nonzero(violations)} in {len(violations)} steps")
+
+    print("\nTightening at the end of the horizon, on the paper's reference")
+    print(f"  {'':16}{'at first':>10}{f'step {_BEFORE}':>10}{f'step {_AFTER}':>10}")
+    back_offs = np.array([mpc.tightening[-1] for mpc in (initial, *printed.snapshots.values())])
+    for name, column in zip(initial.problem.constraints.names, back_offs.T, strict=True):
+        print(f"  {name:16}" + "".join(f"{value:10.4f}" for value in column))
+
+    after, before = (run.history.costs[_SETTLED:].mean() for run in (learned, frozen))
+    print(f"\nMean cost of steps {_SETTLED} to {_HELD_STEPS}, with the reference held on the bound")
+    print(f"  frozen {before:.5f}, learned {after:.5f} ({after / before - 1:+.0%})")
+
+    start = time.perf_counter()
+    for state, reference in zip(printed.history.states, printed.history.references, strict=True):
+        initial.act(state, reference)
+    acting = (time.perf_counter() - start) / _PRINTED_STEPS
+    print("\nTime a step, from Python")
+    print(f"  {1e6 * acting:.1f} us to act, {1e3 * learned.seconds / _HELD_STEPS:.2f} ms to act and learn")
+
+
+def _draw(run: _Run, folder: Path) -> None:
+    snapshots = {f"step {step}": mpc for step, mpc in run.snapshots.items()}
+    state, reference = run.history.states[_AFTER], run.history.references[_AFTER]
+    samples = run.samples[: _EARLIER_SAMPLES + _AFTER]
+    figures = {
+        folder / "state_space.png": plots.state_space(snapshots, state, reference, ("position", "speed")),
+        folder / "noise_space.png": plots.noise_space(snapshots, samples, LinearPlant().noise_set),
+    }
+    with _writing_to(folder):
+        for path, figure in figures.items():
+            figure.savefig(path)
+    print("\nSaved", " and ".join(map(str, figures)))
+
+
+@contextmanager
+def _writing_to(folder: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise ArgumentError(f"cannot write to {folder}: {error.strerror}; choose another with -o") from None
