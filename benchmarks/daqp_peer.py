@@ -22,7 +22,7 @@ def _two_sided(rows: Array, upper: Array) -> tuple[list[int], Array]:
 
 
 class DaqpPeer:
-    """One model that is updated, and so warm-started. It covers the benchmark problems: bounds, no offsets."""
+    """One model that is updated, and so warm-started. For problems with bounds and no offsets."""
 
     def __init__(self, mpc: tubegen.Controller) -> None:
         problem = mpc.problem
@@ -52,7 +52,10 @@ class DaqpPeer:
         on_state = ~on_action & (np.arange(len(rows)) >= len(on_stage))
         terminal = mpc.terminal_set
         terminal_kept, terminal_lower = _two_sided(terminal.M, terminal.m)
-        rows, upper = np.vstack([rows[on_action], rows[on_state]]), np.hstack([upper[on_action], upper[on_state]])
+        rows, upper = (
+            np.vstack([rows[on_action], rows[on_state]]),
+            np.hstack([upper[on_action], upper[on_state]]),
+        )
         kept, lower = _two_sided(rows, upper)
         rows = np.vstack([rows[kept], terminal.M[terminal_kept] @ state])
         self._upper = np.hstack([upper[kept], terminal.m[terminal_kept]])

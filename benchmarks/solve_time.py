@@ -61,7 +61,8 @@ def measure(name: str, stopwatch: Any, steps: int, passes: int) -> str:
         raise SystemExit(f"{name}: the solvers' actions differ by {gap:.2g}")
     ours, theirs = ours[feasible], theirs[feasible]
     times = [" / ".join(f"{1e6 * f(t):.2f}" for f in (np.mean, np.median, np.max)) for t in (ours, theirs)]
-    return f"| {name} | {feasible.sum()} | {times[0]} | {times[1]} | {theirs.mean() / ours.mean():.1f} | {gap:.0e} |"
+    ratio = theirs.mean() / ours.mean()
+    return f"| {name} | {feasible.sum()} | {times[0]} | {times[1]} | {ratio:.1f} | {gap:.0e} |"
 
 
 def main() -> None:

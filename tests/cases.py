@@ -22,6 +22,7 @@ KINDS = {
         **{"nx": 4, "nu": 2, "radius": 1.15, "mixed": 2, "offset": True, "centre": True},
         **{"shape": "facets", "shift": True, "duplicates": True},
     },
+    "large": {"nx": 9, "nu": 3, "radius": 0.8, "mixed": 1, "offset": True},
 }
 
 
@@ -71,7 +72,9 @@ def random_data(kind, seed):
 
     M, m, radius = _unit_disturbance(rng, nx, options)
     closed_rows, closed_loop = data["C"] - data["D"] @ K, A - B @ K
-    growth = sum(np.linalg.norm(closed_rows @ np.linalg.matrix_power(closed_loop, k), axis=1) for k in range(200))
+    growth = sum(
+        np.linalg.norm(closed_rows @ np.linalg.matrix_power(closed_loop, k), axis=1) for k in range(200)
+    )
     data |= {"M": M, "m": m * rng.uniform(0.3, 0.8) * (room / (growth * radius + 1e-9)).min()}
     return data, steady
 
@@ -110,3 +113,17 @@ def random_queries(data, steady, seed, count):
     nx = len(data["A"])
     for spread in np.geomspace(0.2, 4.0, count):
         yield steady[:nx] + spread * rng.normal(size=nx), steady + 2 * rng.normal(size=len(steady))
+
+
+def cart(**changes):
+    """A small problem for tests that vary one argument."""
+    arguments = {
+        "name": "cart",
+        "A": [[1, 0.1], [0, 1]],
+        "B": [[0.005], [0.1]],
+        "H": np.diag([1, 0.1, 0.01]),
+        "horizon": 10,
+        "constraints": tubegen.Constraints.bounds(state=([-1, -2], [1, 2]), action=(-5, 5)),
+        "disturbance": tubegen.Polytope.box([-0.02, -0.02], [0.02, 0.02]),
+    }
+    return tubegen.Problem(**(arguments | changes))

@@ -32,17 +32,23 @@ def stage_kernels(problem: Problem, rows: Array, dense_model: bool) -> list[Kern
     model = _constant(np.hstack([problem.A, problem.B]))
     stage = quadratic(problem.H, problem.h, error)
     terminal = quadratic(problem.P, problem.p, error[:nx])
-    initial = quadratic(problem.initial_hessian, problem.initial_gradient, error[:nx]) + problem.initial_offset
+    initial = (
+        quadratic(problem.initial_hessian, problem.initial_gradient, error[:nx]) + problem.initial_offset
+    )
     slopes = {
-        "stage": ca.substitute(ca.gradient(stage, z), z, ca.SX.zeros(z.shape)),
-        "terminal": ca.substitute(ca.gradient(terminal, z)[:nx], z, ca.SX.zeros(z.shape)),
+        "in_stage": ca.substitute(ca.gradient(stage, z), z, ca.SX.zeros(z.shape)),
+        "in_terminal": ca.substitute(ca.gradient(terminal, z)[:nx], z, ca.SX.zeros(z.shape)),
     }
     point = {"z": z, "reference": reference}
     parts = {"x": z[:nx], "u": z[nx:]}
-    sparse_model = [] if dense_model else [
-        _kernel("model_step", "A x + B u + b", parts, {"next": _constant(problem.b) + model @ z}),
-        _kernel("model_adjoint", "[A B]' costate", {"costate": costate}, {"pulled": model.T @ costate}),
-    ]
+    sparse_model = (
+        []
+        if dense_model
+        else [
+            _kernel("model_step", "A x + B u + b", parts, {"next": _constant(problem.b) + model @ z}),
+            _kernel("model_adjoint", "[A B]' costate", {"costate": costate}, {"pulled": model.T @ costate}),
+        ]
+    )
     return [
         *sparse_model,
         _kernel("constraint_rows", "C x + D u", parts, {"rows": _constant(rows) @ z}),

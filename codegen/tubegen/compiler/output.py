@@ -27,7 +27,9 @@ def _refuse_foreign_files(folder: Path, earlier: Mapping[str, str], planned: Map
     for relative in sorted(earlier.keys() | planned.keys()):
         path = folder / relative
         if path.exists() and digest(path.read_bytes()) not in (earlier.get(relative), planned.get(relative)):
-            origin = "was edited since tubegen wrote it" if relative in earlier else "was not written by tubegen"
+            origin = (
+                "was edited since tubegen wrote it" if relative in earlier else "was not written by tubegen"
+            )
             raise ArgumentError(f"{path} {origin}; move it away, or generate into another folder")
 
 

@@ -69,7 +69,8 @@ def _context(problem: Problem) -> dict[str, Any]:
         "rows": rows,
         "offsets": offsets,
         "row_kinds": [
-            "STATE_ONLY" if not row[nx:].any() else "MIXED" if row[:nx].any() else "ACTION_ONLY" for row in rows
+            "STATE_ONLY" if not row[nx:].any() else "MIXED" if row[:nx].any() else "ACTION_ONLY"
+            for row in rows
         ],
         "model": model,
         "dense_model": dense_model,

@@ -96,15 +96,13 @@ class QLearning:
         sample = _Sample(state, action, setpoint, target)
         error = self._error(sample)
         if self.step_size > 0 and math.isfinite(error + ahead.slack):
-            old = mpc.parameters
+            old, accepted = mpc.parameters, False
             try:
                 best = self._fit(sample, old, error)
-                accepted = best is old or self._advance(old, best, next_state, setpoint, ahead.slack)
-            except BaseException:  # Ctrl-C must not leave a trial point in the controller
-                mpc.update(**old)
-                raise
-            if not accepted or (best is old and not _same(mpc.parameters, old)):
-                mpc.update(**old)
+                accepted = best is not old and self._advance(old, best, next_state, setpoint, ahead.slack)
+            finally:  # not even Ctrl-C may leave a trial point in the controller
+                if not accepted and not _same(mpc.parameters, old):
+                    mpc.update(**old)
         return error
 
     def _error(self, sample: _Sample) -> float:
@@ -146,12 +144,16 @@ class QLearning:
                 break
             outcomes = ((trial, self._error(sample)) for trial in self._trials(blocks, aim, 1.0))
             before = abs(error)
-            blocks, error = next((outcome for outcome in outcomes if abs(outcome[1]) < before), (blocks, error))
+            blocks, error = next(
+                (outcome for outcome in outcomes if abs(outcome[1]) < before), (blocks, error)
+            )
             if before - abs(error) <= negligible:
                 break
         return blocks
 
-    def _advance(self, old: Blocks, best: Blocks, state: Array, reference: Array | None, slack: float) -> bool:
+    def _advance(
+        self, old: Blocks, best: Blocks, state: Array, reference: Array | None, slack: float
+    ) -> bool:
         """Move toward `best`, as far as the plan from `state` needs no more than `slack`."""
         trials = self._trials(old, best, self.step_size)
         return any(self.mpc.solve(state, reference).slack <= slack for _ in trials)

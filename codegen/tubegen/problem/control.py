@@ -59,7 +59,9 @@ def require_strictly_convex(A: Array, B: Array, H: Array, P: Array, discount: fl
     for stage in reversed(range(horizon)):
         joint = H + discount * model.T @ cost_to_go @ model
         if not np.isfinite(joint).all():
-            raise ArgumentError("the cost overflows along the horizon; rescale A, B and H, or shorten horizon")
+            raise ArgumentError(
+                "the cost overflows along the horizon; rescale A, B and H, or shorten horizon"
+            )
         curvature, coupling = joint[states:, states:], joint[states:, :states]
         if _least_scaled_eigenvalue(curvature) < 1e-12:
             raise ArgumentError(

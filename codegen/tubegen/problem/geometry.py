@@ -33,7 +33,7 @@ def _solid_normals(points: Array) -> Array:
         normals: Array = ConvexHull(points).equations[:, :-1]
     except QhullError as error:
         raise ArgumentError(
-            f"the hull of V could not be found ({str(error).splitlines()[0]}); give the facets M and m instead"
+            f"the hull of V could not be found ({str(error).splitlines()[0]}); give M and m instead"
         ) from None
     # Qhull cuts a facet into simplices, which all have its normal.
     _, first = np.unique(normals.round(11) + 0.0, axis=0, return_index=True)

@@ -207,6 +207,8 @@ def _as_learned_blocks(learn: Iterable[str], disturbance: Polytope | None) -> tu
         if not isinstance(name, str) or name not in LEARNABLE_BLOCKS:
             raise ArgumentError(f"learn names {name!r}; this release learns {' and '.join(LEARNABLE_BLOCKS)}")
     if names and disturbance is None:
-        raise ArgumentError(f"learn names {names[0]!r} but disturbance is None; give a Polytope to start from")
+        raise ArgumentError(
+            f"learn names {names[0]!r} but disturbance is None; give a Polytope to start from"
+        )
     # One order, however the user lists them, gives one parameter layout and one build.
     return tuple(name for name in LEARNABLE_BLOCKS if name in names)

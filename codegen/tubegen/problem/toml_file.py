@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from tubegen.arrays import as_count
 from tubegen.errors import ArgumentError
 from tubegen.problem.constraints import Bounds, Constraints
 from tubegen.problem.polytope import Polytope
@@ -36,7 +37,7 @@ def read_arguments(path: str | os.PathLike[str]) -> dict[str, Any]:
     except tomllib.TOMLDecodeError as error:
         raise ArgumentError(f"not valid TOML: {error}") from None
     version = document.get("format", FORMAT)
-    if type(version) is not int or version != FORMAT:
+    if as_count("format", version) != FORMAT:
         raise ArgumentError(f"format is {version!r}, but this release reads format {FORMAT}; upgrade tubegen")
     _check_keys("the file", document, _REQUIRED, _OPTIONAL)
     document.pop("format", None)

@@ -19,7 +19,15 @@ from tubegen.runtime.manifest import Manifest, digest
 
 # No -ffast-math: the solver has to see NaN and infinity. The hot loops are vectorised by hand, and the
 # compiler's own vectoriser slows the short loops that remain.
-_FLAGS = ("-std=c99", "-O3", "-fno-tree-vectorize", "-ffp-contract=fast", "-fno-math-errno", "-fPIC", "-shared")
+_FLAGS = (
+    "-std=c99",
+    "-O3",
+    "-fno-tree-vectorize",
+    "-ffp-contract=fast",
+    "-fno-math-errno",
+    "-fPIC",
+    "-shared",
+)
 _NATIVE = "-march=native"
 _SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
 

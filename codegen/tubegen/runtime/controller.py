@@ -67,8 +67,10 @@ class Controller:
                 target = self._null
             else:
                 target = self._reference_pointer
-                if type(reference) is np.ndarray and reference.dtype is _FLOAT and (
-                    reference.shape == self._reference.shape
+                if (
+                    type(reference) is np.ndarray
+                    and reference.dtype is _FLOAT
+                    and (reference.shape == self._reference.shape)
                 ):
                     self._reference[...] = reference
                 else:
@@ -116,7 +118,9 @@ class Controller:
         with self._lock:
             status = self.solve(s, reference, action).status
             if status is Status.UNCERTIFIED:
-                raise TubeError("no gradient while the tube does not fit; update the parameters so that it does")
+                raise TubeError(
+                    "no gradient while the tube does not fit; update the parameters so that it does"
+                )
             if status not in (Status.OPTIMAL, Status.RELAXED):
                 raise _solve_error(status)
             self._check(self._c.value_gradient(self._workspace, self._c.pointer(gradient)))
@@ -276,4 +280,6 @@ def load(directory: str | os.PathLike[str]) -> Controller:
 
 
 def _solve_error(status: Status) -> SolveError:
-    return SolveError(f"the solve ended with status {status.value!r}; check the size of s and of the reference")
+    return SolveError(
+        f"the solve ended with status {status.value!r}; check the size of s and of the reference"
+    )

@@ -1,0 +1,35 @@
+import copy
+import os
+
+import pytest
+
+import tubegen
+from tubegen.plants import linear_problem
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _quick_builds_in_a_scratch_cache(tmp_path_factory):
+    """Parallel workers share the cache. `default_flags` gives a test the flags that users get."""
+    base = tmp_path_factory.getbasetemp()
+    with pytest.MonkeyPatch.context() as patch:
+        root = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+        patch.setenv("TUBEGEN_CACHE_DIR", str(root / "cache"))
+        patch.setenv("CFLAGS", os.environ.get("CFLAGS", "-Og"))
+        patch.setenv("OPENBLAS_NUM_THREADS", "1")
+        yield
+
+
+@pytest.fixture
+def default_flags(monkeypatch):
+    monkeypatch.delenv("CFLAGS")
+
+
+@pytest.fixture(scope="session")
+def _linear(_quick_builds_in_a_scratch_cache):
+    return tubegen.compile(linear_problem())
+
+
+@pytest.fixture
+def linear(_linear):
+    """A fresh controller of the paper's linear example."""
+    return copy.copy(_linear)

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+
+import tubegen
+from agreement import assert_same_solution, assert_same_tube
+from cases import KINDS, as_problem, random_data, random_queries
+from reference import Reference
+
+
+def check(data, steady, seed):
+    mpc, reference = tubegen.compile(as_problem(data)), Reference(data)
+    assert_same_tube(mpc, reference)
+    rng, statuses = np.random.default_rng(seed), set()
+    for state, setpoint in random_queries(data, steady, seed, 8):
+        solution = mpc.solve(state, setpoint)
+        assert_same_solution(solution, reference.solve(state, setpoint))
+        action = solution.action + 0.3 * rng.normal(size=solution.action.shape)
+        assert_same_solution(mpc.solve(state, setpoint, action), reference.solve(state, setpoint, action))
+        statuses.add(solution.status)
+    assert_same_solution(mpc.solve(steady[: reference.nx]), reference.solve(steady[: reference.nx]))
+    return statuses
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_random_problems(kind):
+    statuses = set().union(*(check(*random_data(kind, seed), seed) for seed in range(2)))
+    assert statuses == {"optimal", "relaxed"}
+
+
+@pytest.mark.parametrize("flags", ["", "-DCASE_NO_SIMD -O1"])
+@pytest.mark.parametrize("kind", ["everything", "large"])
+def test_optimised_and_portable_builds(kind, flags, monkeypatch):
+    monkeypatch.setenv("CFLAGS", flags)
+    assert "optimal" in check(*random_data(kind, 2), 2)
+
+
+@pytest.mark.parametrize("kind", ["plain", "everything"])
+def test_an_update_gives_the_controller_of_the_new_problem(kind):
+    data, steady = random_data(kind, 0)
+    mpc = tubegen.compile(as_problem(data, learn=("M", "m")))
+    rng = np.random.default_rng(0)
+    for state, setpoint in random_queries(data, steady, 0, 3):
+        mpc.solve(state, setpoint)
+        changed = {
+            "M": data["M"] + 0.03 * rng.normal(size=data["M"].shape),
+            "m": data["m"] * rng.uniform(0.3, 1),
+        }
+        mpc.update(**changed)
+        reference = Reference(data | changed)
+        assert_same_tube(mpc, reference)
+        assert_same_solution(mpc.solve(state, setpoint), reference.solve(state, setpoint))
+
+
+@pytest.mark.parametrize("kind", ["mixed_rows", "off_centre_disturbance"])
+def test_units_do_not_matter(kind):
+    data, steady = random_data(kind, 1)
+    nx, rng = len(data["A"]), np.random.default_rng(1)
+    unit = 10.0 ** rng.uniform(-4, 4, len(steady))
+    x, u = unit[:nx], unit[nx:]
+    converted = data | {
+        "A": data["A"] * x[:, None] / x,
+        "B": data["B"] * x[:, None] / u,
+        "H": data["H"] / unit / unit[:, None],
+        "h": data["h"] / unit,
+        "p": data["p"] / x,
+        "C": data["C"] / x,
+        "D": data["D"] / u,
+        "M": data["M"] / x,
+    }
+    plain, scaled = tubegen.compile(as_problem(data)), tubegen.compile(as_problem(converted))
+    np.testing.assert_allclose(scaled.tightening, plain.tightening, atol=1e-9)
+    for state, setpoint in random_queries(data, steady, 1, 8):
+        action = scaled.act(state * x, setpoint * unit) / u
+        np.testing.assert_allclose(action, plain.act(state, setpoint), atol=1e-6)

@@ -1,0 +1,80 @@
+"""The generated C on its own, as a firmware project would use it."""
+
+import re
+import subprocess
+
+import numpy as np
+import pytest
+
+import tubegen
+from cases import as_problem, cart, random_data
+
+STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wshadow", "-Wvla", "-Werror"]
+PROBLEMS = {
+    "learning": lambda: cart(learn=("M", "m")),
+    "empty blocks": lambda: cart(constraints=None, disturbance=None, terminal_set=False),
+    "scalar": lambda: as_problem(random_data("scalar", 0)[0], "cart"),
+    "large": lambda: as_problem(random_data("large", 0)[0], "cart"),
+}
+PROGRAM = r"""
+#include <math.h>
+#include <stdio.h>
+#include "cart.h"
+
+int main(void)
+{
+    static cart_workspace ws;
+    cart_real state[CART_STATES] = {0.9, 0.8}, action[CART_ACTIONS], theta[CART_PARAMETERS];
+    if (cart_solve(&ws, state, NULL, action) != CART_INVALID_INPUT) return 1;
+    if (cart_init(&ws) != CART_OK) return 2;
+    cart_get_parameters(&ws, theta);
+    theta[CART_OFFSET_m] = NAN;
+    if (cart_update(&ws, theta) != CART_NOT_FINITE) return 3;
+    theta[CART_OFFSET_m] = 0.01;
+    if (cart_update(&ws, theta) != CART_OK) return 4;
+    const cart_status status = cart_solve(&ws, state, NULL, action);
+    printf("%s %.17g %.17g\n", cart_status_name(status), action[0], cart_get_value(&ws));
+    if (cart_value_gradient(&ws, theta) != CART_OK) return 5;
+    state[0] = INFINITY;
+    return cart_solve(&ws, state, NULL, action) == CART_INVALID_INPUT ? 0 : 6;
+}
+"""
+
+
+def run(folder, *command):
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("kind", PROBLEMS)
+def test_strict_c99_with_prefixed_names_no_heap_and_no_globals(kind, tmp_path):
+    folder = tubegen.generate(PROBLEMS[kind](), tmp_path)
+    run(folder, "cc", *STRICT, "-O1", "-fno-stack-protector", "-c", *folder.glob("*.c"))
+    symbols = [line.split()[-2:] for line in run(folder, "nm", *folder.glob("*.o")).splitlines()]
+    assert {kind for kind, _ in symbols} <= set("TtRrU")
+    assert all(name.startswith("cart_") for kind, name in symbols if kind in "TR")
+    assert {name for kind, name in symbols if kind == "U"} <= {"sqrt", "memcpy", "memmove", "memset"}
+
+
+def test_a_c_program_agrees_with_python(tmp_path):
+    problem = PROBLEMS["learning"]()
+    folder = tubegen.generate(problem, tmp_path / "cart")
+    (tmp_path / "main.c").write_text(PROGRAM)
+    checks = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
+    run(tmp_path, "cc", *STRICT, *checks, "-Icart", "main.c", *folder.glob("*.c"), "-lm", "-o", "main")
+    status, *numbers = run(tmp_path, "./main").split()
+    mpc = tubegen.load(folder)
+    mpc.update(m=[0.01, 0.02, 0.02, 0.02])
+    solution = mpc.solve([0.9, 0.8])
+    assert status == solution.status
+    np.testing.assert_allclose(list(map(float, numbers)), [solution.action[0], solution.value])
+
+
+def test_no_problem_name_collides_with_a_name_inside(tmp_path):
+    folder = tubegen.generate(PROBLEMS["learning"](), tmp_path)
+    code = re.sub(r"(?s)/\*.*?\*/", "", "".join(path.read_text() for path in folder.rglob("*.[ch]")))
+    names = set(re.findall(r"\b[A-Za-z]\w+", code))
+    prefixed = {name for name in names if name.lower().startswith("cart_")}
+    suffixes = tuple(name.removeprefix("cart").removeprefix("CART") for name in prefixed)
+    assert [name for name in names - prefixed if name.endswith(suffixes)] == []
