@@ -13,6 +13,7 @@ import numpy as np
 from daqp_peer import DaqpPeer
 from loops import PROBLEMS, STEPS, Loop, closed_loop
 from tubegen.arrays import Array
+from tubegen.runtime.library import pointer
 
 # DAQP meets its rows to 1e-6 by default.
 AGREEMENT = 1e-4
@@ -32,8 +33,8 @@ def tubegen_pass(loop: Loop, stopwatch: Any) -> tuple[Array, Array]:
     nu = loop.references.shape[1] - nx
     actions, seconds = np.full((steps, nu), np.nan), np.zeros(steps)
     mpc.reset()
-    arrays = map(mpc._c.pointer, (loop.states, loop.references, actions, seconds))
-    stopwatch.time_solves(mpc._c.solve, mpc._workspace, steps, nx, nu, *arrays)
+    arrays = map(pointer, (loop.states, loop.references, actions, seconds))
+    stopwatch.time_solves(mpc._c.act, mpc._workspace, steps, nx, nu, *arrays)
     return actions, seconds
 
 

@@ -5,6 +5,8 @@ import numpy as np
 import tubegen
 from reference import lqr
 
+PLAIN_BLOCKS = (*"HhPpABbcK", "initial_hessian", "initial_gradient", "initial_offset")
+
 # Each kind stresses one thing; `everything` has most of them at once.
 KINDS = {
     "plain": {},

@@ -1,9 +1,11 @@
+import itertools
+
 import numpy as np
 import pytest
 
 import tubegen
 from agreement import assert_same_solution, assert_same_tube
-from cases import KINDS, as_problem, random_data, random_queries
+from cases import KINDS, PLAIN_BLOCKS, as_problem, random_data, random_queries
 from reference import Reference
 
 
@@ -35,20 +37,40 @@ def test_optimised_and_portable_builds(kind, flags, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["plain", "everything"])
-def test_an_update_gives_the_controller_of_the_new_problem(kind):
+def test_an_update_of_any_block_gives_the_controller_of_the_new_problem(kind):
     data, steady = random_data(kind, 0)
-    mpc = tubegen.compile(as_problem(data, learn=("M", "m")))
+    mpc = tubegen.compile(as_problem(data, learn=[*PLAIN_BLOCKS, "M", "m"]))
+    data |= mpc.parameters
     rng = np.random.default_rng(0)
-    for state, setpoint in random_queries(data, steady, 0, 3):
+    for block, (state, setpoint) in zip(mpc.parameters, random_queries(data, steady, 0, 14), strict=True):
         mpc.solve(state, setpoint)
-        changed = {
-            "M": data["M"] + 0.03 * rng.normal(size=data["M"].shape),
-            "m": data["m"] * rng.uniform(0.3, 1),
-        }
-        mpc.update(**changed)
-        reference = Reference(data | changed)
+        factors = rng.uniform(0.98, 1.02, data[block].shape)
+        data[block] = data[block] * ((factors + factors.T) / 2 if block in ("H", "P") else factors)
+        mpc.update(**{block: data[block]})
+        reference = Reference(data)
         assert_same_tube(mpc, reference)
         assert_same_solution(mpc.solve(state, setpoint), reference.solve(state, setpoint))
+
+
+def test_a_set_gives_one_tube_by_its_vertices_and_by_its_facets():
+    data, _ = random_data("plain", 0)
+    points = 0.3 * data["m"].min() * np.random.default_rng(0).normal(size=(9, len(data["A"])))
+    polytope = tubegen.Polytope.from_vertices(points)
+    mpc = tubegen.compile(as_problem(data, disturbance=polytope, learn=["vertices"]))
+    assert_same_tube(mpc, Reference(data | {"M": polytope.M, "m": polytope.m}))
+
+
+@pytest.mark.parametrize("digits", [4, 6, 8, 10])
+def test_rounded_vertices_of_a_flat_set_or_of_a_cube(digits):
+    data, _ = random_data("flat_disturbance", 0)
+    turn = np.linalg.qr(np.random.default_rng(digits).normal(size=(3, 3)))[0]
+    cube = np.array(list(itertools.product([-1, 1], repeat=3)))
+    for points in (cube @ turn, cube[:, :2] @ turn[:2]):
+        vertices = 1e-3 * points.round(digits)
+        mpc = tubegen.compile(as_problem(data, disturbance=tubegen.Polytope.from_vertices(vertices)))
+        exact = ((data["C"] - data["D"] @ mpc.problem.K) @ vertices.T).max(axis=1)
+        assert (mpc.tightening[1] >= exact - 1e-15).all()
+        np.testing.assert_allclose(mpc.tightening[1], exact, atol=1e-8)
 
 
 @pytest.mark.parametrize("kind", ["mixed_rows", "off_centre_disturbance"])

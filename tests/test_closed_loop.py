@@ -3,7 +3,7 @@ import pytest
 import scipy.optimize
 
 import tubegen
-from cases import KINDS, as_problem, random_data, random_queries
+from cases import KINDS, as_problem, cart, random_data, random_queries
 
 
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "no_terminal_set"])
@@ -35,3 +35,34 @@ def test_a_penalty_that_is_too_small_is_reported_as_relaxed():
     state, setpoint = steady[: len(data["A"])], steady + 50
     statuses = [tubegen.compile(as_problem(data, penalty=p)).solve(state, setpoint).status for p in (1, 1e9)]
     assert statuses == ["relaxed", "optimal"]
+
+
+def worst_position(mpc, start, reference):
+    state, worst = np.array(start, dtype=float), -np.inf
+    for _ in range(150):
+        solution = mpc.solve(state, reference)
+        assert solution.status == "optimal"
+        state = mpc.problem.A @ state + mpc.problem.B @ solution.action + 0.02
+        worst = max(worst, state[0])
+    return worst
+
+
+@pytest.mark.parametrize("offset", [1e3, 1e6])
+def test_far_from_the_origin_a_bound_holds_to_rounding(offset):
+    bounds = tubegen.Constraints.bounds(state=([offset - 1, -2], [offset + 1, 2]), action=(-5, 5))
+    mpc = tubegen.compile(cart(constraints=bounds, terminal_center=([offset, 0], [0])))
+    assert worst_position(mpc, [offset, 0], [offset + 3, 0, 0]) == pytest.approx(offset + 1, rel=1e-13)
+
+
+def test_a_one_sided_constraint_holds():
+    one_sided = tubegen.Constraints.bounds(state=(-np.inf, [1, np.inf]))
+    mpc = tubegen.compile(cart(H=np.diag([1, 1, 0.01]), constraints=one_sided))
+    assert worst_position(mpc, [0, 0], [3, 0, 0]) == pytest.approx(1, abs=1e-10)
+
+
+def test_an_uncertified_controller_acts_even_where_no_plan_can_be_computed():
+    bounds, noise = tubegen.Constraints.bounds((-1, 1), (-1, 1)), tubegen.Polytope.box([-0.05], [0.05])
+    mpc = tubegen.compile(cart(A=2, B=1, H=np.eye(2), horizon=60, constraints=bounds, disturbance=noise))
+    mpc.cover([0.9])
+    assert mpc.act([1.0]) == mpc.solve([1.0]).action == -1
+    assert mpc.solve([1.0]).status == "uncertified"

@@ -93,7 +93,7 @@ def test_a_failed_solve_gives_no_answer_and_leaves_no_trace(linear):
     solution = linear.solve([1e200, 1e200])
     assert solution.status not in ("optimal", "relaxed")
     assert np.isnan(solution.action).all() and np.isnan(solution.value)
-    for call in (linear.act, linear.value_gradient):
+    for call in (linear.act, linear.value_gradient, linear.policy_jacobian):
         with pytest.raises(tubegen.SolveError):
             call([1e200, 1e200])
     np.testing.assert_array_equal(linear.act([0.9, 0.5]), fresh.act([0.9, 0.5]))
@@ -105,3 +105,20 @@ def test_without_constraints_the_policy_is_the_regulator():
     np.testing.assert_allclose(mpc.act(state), -problem.K @ state)
     assert mpc.solve(state).value == pytest.approx(state @ problem.P @ state)
     assert mpc.tightening.shape == (11, 0) and mpc.terminal_set.M.shape == (0, 2)
+
+
+@pytest.mark.parametrize(
+    ("blocks", "message"),
+    [
+        ({"H": np.diag([1, -0.01, 1])}, "not strictly convex"),
+        ({"H": np.zeros((3, 3)), "P": np.zeros((2, 2))}, "not strictly convex"),
+        ({"H": np.triu(np.ones((3, 3)))}, "H is not symmetric"),
+        ({"H": np.eye(3), "K": [[-1, -1]]}, "not stable"),
+    ],
+)
+def test_a_refused_cost_or_gain_changes_nothing(blocks, message):
+    mpc = tubegen.compile(cart(learn=["H", "P", "K"]))
+    before = mpc.solve([0.9, 0.5]).actions
+    with pytest.raises(ValueError, match=message):
+        mpc.update(**blocks)
+    np.testing.assert_allclose(mpc.solve([0.9, 0.5]).actions, before, atol=1e-12)

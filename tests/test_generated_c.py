@@ -7,11 +7,15 @@ import numpy as np
 import pytest
 
 import tubegen
-from cases import as_problem, cart, random_data
+from cases import PLAIN_BLOCKS, as_problem, cart, random_data
 
 STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wshadow", "-Wvla", "-Werror"]
 PROBLEMS = {
     "learning": lambda: cart(learn=("M", "m")),
+    "every block": lambda: cart(
+        disturbance=tubegen.Polytope.from_vertices(0.01 * np.array([[1, 0], [0, 1], [-1, -1]])),
+        learn=[*PLAIN_BLOCKS, "vertices"],
+    ),
     "empty blocks": lambda: cart(constraints=None, disturbance=None, terminal_set=False),
     "scalar": lambda: as_problem(random_data("scalar", 0)[0], "cart"),
     "large": lambda: as_problem(random_data("large", 0)[0], "cart"),
@@ -34,7 +38,7 @@ int main(void)
     if (cart_update(&ws, theta) != CART_OK) return 4;
     const cart_status status = cart_solve(&ws, state, NULL, action);
     printf("%s %.17g %.17g\n", cart_status_name(status), action[0], cart_get_value(&ws));
-    if (cart_value_gradient(&ws, theta) != CART_OK) return 5;
+    if (cart_value_gradient(&ws, theta, NULL) != CART_OK) return 5;
     state[0] = INFINITY;
     return cart_solve(&ws, state, NULL, action) == CART_INVALID_INPUT ? 0 : 6;
 }

@@ -68,7 +68,7 @@ def test_files_of_the_user_are_never_harmed(tmp_path):
     assert (tmp_path / "notes.txt").read_text() == "mine"
 
 
-@pytest.mark.parametrize(("change", "message"), [({"format": 99}, "upgrade"), ({"facets": 1}, "damaged")])
+@pytest.mark.parametrize(("change", "message"), [({"format": 99}, "upgrade"), ({"set_size": 1}, "damaged")])
 def test_a_foreign_manifest_is_refused(tmp_path, change, message):
     with pytest.raises(ValueError, match="not a generated controller"):
         tubegen.load(tmp_path)
@@ -84,3 +84,9 @@ def test_the_sources_do_not_grow_with_the_horizon(tmp_path):
         files = contents(tubegen.generate(cart(horizon=horizon), tmp_path / str(horizon)))
         sizes.append(sum(text.count(b"\n") for text in files.values()))
     assert sizes[0] == sizes[1]
+
+
+def test_a_build_that_could_not_see_nan_is_refused(monkeypatch):
+    monkeypatch.setenv("CFLAGS", "-ffast-math")
+    with pytest.raises(tubegen.BuildError, match="has to see NaN"):
+        tubegen.compile(cart())

@@ -100,3 +100,14 @@ def test_a_problem_keeps_its_own_copy():
     assert problem.A[0, 0] == 1
     with pytest.raises(AttributeError, match="read-only"):
         problem.horizon = 3
+
+
+def test_a_slow_mode_that_does_not_fit_is_named(tmp_path):
+    noise = Polytope.box([-1.1e-4, -0.01], [1.1e-4, 0.01])
+    with pytest.raises(tubegen.TubeError, match=r"\(state\[0\] <= 1\) by 0.1\b"):
+        tubegen.generate(cart(A=np.diag([0.9999, 0.5]), B=[[0], [1]], disturbance=noise), tmp_path)
+
+
+def test_the_default_gain_does_not_depend_on_the_actions_unit():
+    tiny = cart(B=[[0.005e-9], [0.1e-9]], H=np.diag([1, 0.1, 1e-20]))
+    np.testing.assert_allclose(tiny.K * 1e-9, cart().K)

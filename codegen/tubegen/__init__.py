@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from tubegen.compiler.pipeline import compile, generate
     from tubegen.learning.q_learning import QLearning
     from tubegen.learning.training import History, train
+    from tubegen.problem.parameters import parameter
     from tubegen.problem.problem import Problem
 
 # Imported on first use, so that loading a controller pays for neither CasADi nor SciPy.
@@ -22,6 +23,7 @@ _LAZY = {
     "QLearning": "learning.q_learning",
     "compile": "compiler.pipeline",
     "generate": "compiler.pipeline",
+    "parameter": "problem.parameters",
     "train": "learning.training",
 }
 
@@ -42,6 +44,7 @@ __all__ = [
     "compile",
     "generate",
     "load",
+    "parameter",
     "train",
 ]
 

@@ -21,7 +21,7 @@ def as_floats(name: str, value: ArrayLike) -> Array:
         )
         if is_real and not np.ma.is_masked(value):
             return np.array(raw, dtype=np.float64, order="C")
-    except (TypeError, ValueError, OverflowError):
+    except Exception:  # CasADi raises a bare one for a symbol
         pass
     raise ArgumentError(f"{name} must hold real numbers, in rows of equal length; got {value!r:.80}")
 
@@ -70,6 +70,46 @@ def as_pair(name: str, value: Any, meaning: str) -> tuple[Any, Any]:
     except (TypeError, ValueError):
         raise ArgumentError(f"{name} must be a pair {meaning}; got {value!r:.80}") from None
     return first, second
+
+
+def spread_over(name: str, value: ArrayLike, shape: tuple[int, ...], infinite: bool = False) -> Array:
+    """An array of this shape, from one or from a single number."""
+    array = as_floats(name, value)
+    return as_array(
+        name, np.full(shape, array) if array.ndim == 0 else array, shape, "or one number", infinite
+    )
+
+
+def as_range(name: str, bounds: Any, value: Array) -> tuple[Array, Array]:
+    """Bounds `(lower, upper)` that `value` lies between."""
+    lower, upper = (
+        spread_over(f"the {side} bound of {name}", bound, value.shape, infinite=True)
+        for side, bound in zip(("lower", "upper"), as_pair(name, bounds, "(lower, upper)"), strict=True)
+    )
+    for index in np.flatnonzero((value < lower) | (value > upper)):
+        raise ArgumentError(
+            f"{name} has the value {value.flat[index]:g}, outside its bounds {lower.flat[index]:g} and "
+            f"{upper.flat[index]:g}; give a value between them"
+        )
+    return lower, upper
+
+
+def as_choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise ArgumentError(f"{name} must be one of {', '.join(map(repr, choices))}; got {value!r:.80}")
+    return value
+
+
+def as_symmetric(name: str, matrix: Array, tolerance: float = 1e-8) -> Array:
+    """`matrix` without the asymmetry that rounding leaves."""
+    diagonal = np.sqrt(np.abs(np.diag(matrix)))
+    allowed = tolerance * (np.outer(diagonal, diagonal) + np.abs(matrix))
+    for i, j in np.argwhere(np.abs(matrix - matrix.T) > allowed):
+        raise ArgumentError(
+            f"{name} is not symmetric: {name}[{i}, {j}] = {matrix[i, j]:g} but {name}[{j}, {i}] = "
+            f"{matrix[j, i]:g}; give ({name} + {name}') / 2"
+        )
+    return (matrix + matrix.T) / 2
 
 
 def as_reference(value: Any, states: int, actions: int) -> Array:

@@ -4,15 +4,28 @@ CasADi's own generator exports a dozen entry points for each function and passes
 output neither inlines into the solver's loops nor reads as arithmetic.
 """
 
+import math
 import textwrap
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import groupby
 
 import casadi as ca
 
+from tubegen.problem.tape import Step, steps_of
+
 _SUM, _PRODUCT, _SIGN, _ATOM = range(4)
-_BINARY = {ca.OP_ADD: ("+", _SUM), ca.OP_SUB: ("-", _SUM), ca.OP_MUL: ("*", _PRODUCT)}
+_ARITHMETIC = {"add": ("+", _SUM), "sub": ("-", _SUM), "mul": ("*", _PRODUCT), "div": ("/", _PRODUCT)}
+_CONDITIONS = {
+    **{"lt": "{0} < {1}", "le": "{0} <= {1}", "eq": "{0} == {1}", "ne": "{0} != {1}", "not": "{0} == 0"},
+    **{"and": "{0} != 0 && {1} != 0", "or": "{0} != 0 || {1} != 0", "if_else_zero": "{0} != 0 ? {1} : 0"},
+    "sign": "({0} > 0) - ({0} < 0)",
+}
 _LINE = 100
+_SHORTEST_COPY = 4
+# Compilers limit the nesting of an expression.
+_LONGEST_EXPRESSION = 2000
 
 
 @dataclass(frozen=True)
@@ -34,66 +47,86 @@ class _Expression:
 
 def literal(value: float) -> str:
     """A C literal that reads back as exactly `value`."""
+    if not math.isfinite(value):
+        return "NAN" if math.isnan(value) else "UNLIMITED" if value > 0 else "-UNLIMITED"
     return repr(float(value) + 0.0)
 
 
-def _binary(operation: int, left: _Expression, right: _Expression) -> _Expression:
-    symbol, precedence = _BINARY[operation]
-    # The right operand keeps its brackets: floating-point arithmetic is not associative.
-    return _Expression(f"{left.operand(precedence)} {symbol} {right.operand(precedence + 1)}", precedence)
+def _apply(operation: str, *operands: _Expression) -> _Expression:
+    first = operands[0]
+    if operation in _ARITHMETIC:
+        symbol, precedence = _ARITHMETIC[operation]
+        # The right operand keeps its brackets: floating-point arithmetic is not associative.
+        text = f"{first.operand(precedence)} {symbol} {operands[1].operand(precedence + 1)}"
+        return _Expression(text, precedence)
+    if operation in _CONDITIONS:
+        condition = _CONDITIONS[operation].format(*(operand.operand(_ATOM) for operand in operands))
+        return _Expression(f"(real)({condition})", _SIGN)
+    if operation == "neg":
+        return _Expression(f"-{first.operand(_ATOM)}", _SIGN)
+    if operation in ("twice", "inv"):
+        return (
+            _apply("mul", _Expression("2"), first)
+            if operation == "twice"
+            else _apply("div", _Expression("1"), first)
+        )
+    if operation == "sq":
+        return _apply("mul", first, first)
+    function = operation.removeprefix("const")
+    return _Expression(f"MATH({function})({', '.join(operand.text for operand in operands)})")
 
 
-def _apply(operation: int, operands: list[_Expression]) -> _Expression:
-    if operation == ca.OP_NEG:
-        return _Expression(f"-{operands[0].operand(_ATOM)}", _SIGN)
-    if operation == ca.OP_TWICE:
-        return _binary(ca.OP_MUL, _Expression(literal(2)), operands[0])
-    if operation == ca.OP_SQ:
-        return _binary(ca.OP_MUL, operands[0], operands[0])
-    return _binary(operation, *operands)
+def _runs(steps: list[Step]) -> dict[int, int]:
+    """For outputs that copy a long run of an input: its length at the first step, and zero at the others."""
+
+    def offset(index: int) -> tuple[int, ...]:
+        _, source, result, entry = steps[index]
+        return (
+            (result, steps[source][1], entry - steps[source][2]) if steps[source][0] == "input" else (index,)
+        )
+
+    lengths = {}
+    for _, group in groupby((index for index, step in enumerate(steps) if step[0] == "output"), offset):
+        if len(run := list(group)) >= _SHORTEST_COPY:
+            lengths |= dict.fromkeys(run, 0) | {run[0]: len(run)}
+    return lengths
 
 
-def _operand_sources(function: ca.Function) -> list[list[int]]:
-    """For each instruction, the instructions that computed its operands. CasADi reuses registers."""
-    writer: dict[int, int] = {}
-    sources = []
-    for index in range(function.n_instructions()):
-        operation = function.instruction_id(index)
-        registers = [] if operation in (ca.OP_CONST, ca.OP_INPUT) else function.instruction_input(index)
-        sources.append([writer[register] for register in registers])
-        if operation != ca.OP_OUTPUT:
-            writer[function.instruction_output(index)[0]] = index
-    return sources
+def _statements(function: ca.Function, steps: list[Step]) -> Iterator[str]:
+    uses: Counter[int] = Counter()
+    for operation, *operands in steps:
+        if operation not in ("const", "input"):
+            uses.update(operands[:1] if operation == "output" else operands * (1 + (operation == "sq")))
+    runs = _runs(steps)
+    values: dict[int, _Expression] = {}
+    for index, (operation, *operands) in enumerate(steps):
+        if operation == "const":
+            values[index] = _Expression(literal(operands[0]), _SIGN if operands[0] < 0 else _ATOM)
+        elif operation == "input":
+            values[index] = _Expression(f"{function.name_in(operands[0])}[{operands[1]}]")
+        elif operation == "output":
+            source, target = values[operands[0]].text, f"{function.name_out(operands[1])}[{operands[2]}]"
+            if index not in runs:
+                yield f"{target} = {source};"
+            elif runs[index]:
+                yield f"copy({runs[index]}, &{source}, &{target});"
+        else:
+            values[index] = _apply(operation, *(values[operand] for operand in operands))
+            if uses[index] > 1 or len(values[index].text) > _LONGEST_EXPRESSION:
+                yield f"const real t{index} = {values[index].text};"
+                values[index] = _Expression(f"t{index}")
 
 
 def print_kernel(function: ca.Function, summary: str) -> Kernel:
     """C for `function`, whose arguments and results are dense vectors."""
-    sources = _operand_sources(function)
-    uses = Counter(source for operands in sources for source in operands)
-    values: dict[int, _Expression] = {}
-    unused = dict.fromkeys(function.name_in())
-    statements = []
-    for index, operands in enumerate(sources):
-        operation = function.instruction_id(index)
-        if operation == ca.OP_CONST:
-            constant = function.instruction_constant(index)
-            values[index] = _Expression(literal(constant), _SIGN if constant < 0 else _ATOM)
-        elif operation == ca.OP_INPUT:
-            argument, entry = function.instruction_input(index)
-            unused.pop(function.name_in(argument), None)
-            values[index] = _Expression(f"{function.name_in(argument)}[{entry}]")
-        elif operation == ca.OP_OUTPUT:
-            result, entry = function.instruction_output(index)
-            statements.append(f"{function.name_out(result)}[{entry}] = {values[operands[0]].text};")
-        else:
-            values[index] = _apply(operation, [values[source] for source in operands])
-            if uses[index] > 1:
-                statements.append(f"const real t{index} = {values[index].text};")
-                values[index] = _Expression(f"t{index}")
-
+    steps = steps_of(function)
+    used = {function.name_in(step[1]) for step in steps if step[0] == "input"}
+    used |= {function.name_out(step[2]) for step in steps if step[0] == "output"}
     parameters = [f"const real *restrict {name}" for name in function.name_in()]
     parameters += [f"real *restrict {name}" for name in function.name_out()]
-    lines = [f"(void){name};" for name in unused]
-    for statement in statements:
-        lines += textwrap.wrap(statement, _LINE, subsequent_indent="    ", break_on_hyphens=False)
+    lines = [f"(void){name};" for name in (*function.name_in(), *function.name_out()) if name not in used]
+    for statement in _statements(function, steps):
+        lines += textwrap.wrap(
+            statement, _LINE, subsequent_indent="    ", break_on_hyphens=False, break_long_words=False
+        )
     return Kernel(function.name(), summary, parameters, lines)

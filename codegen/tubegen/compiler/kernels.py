@@ -3,15 +3,10 @@
 from collections.abc import Mapping
 
 import casadi as ca
-import numpy as np
 
 from tubegen.arrays import Array
 from tubegen.compiler.c_printer import Kernel, print_kernel
-from tubegen.problem.problem import Problem
-
-
-def _constant(array: Array) -> ca.SX:
-    return ca.SX(ca.sparsify(ca.DM(array)))
+from tubegen.compiler.layout import Layout
 
 
 def _kernel(name: str, summary: str, inputs: Mapping[str, ca.SX], outputs: Mapping[str, ca.SX]) -> Kernel:
@@ -19,41 +14,61 @@ def _kernel(name: str, summary: str, inputs: Mapping[str, ca.SX], outputs: Mappi
     return print_kernel(ca.Function(name, list(inputs.values()), dense, list(inputs), list(outputs)), summary)
 
 
-def stage_kernels(problem: Problem, rows: Array, dense_model: bool) -> list[Kernel]:
-    """The model, the constraint `rows` and the costs of one stage, with their derivatives."""
-    nx, nu = problem.B.shape
-    z, reference = ca.SX.sym("z", nx + nu), ca.SX.sym("reference", nx + nu)
-    costate = ca.SX.sym("costate", nx)
-    error = z - reference
-
-    def quadratic(hessian: Array, gradient: Array, e: ca.SX) -> ca.SX:
-        return ca.dot(e, _constant(hessian) @ e + _constant(gradient))
-
-    model = _constant(np.hstack([problem.A, problem.B]))
-    stage = quadratic(problem.H, problem.h, error)
-    terminal = quadratic(problem.P, problem.p, error[:nx])
-    initial = (
-        quadratic(problem.initial_hessian, problem.initial_gradient, error[:nx]) + problem.initial_offset
-    )
-    slopes = {
-        "in_stage": ca.substitute(ca.gradient(stage, z), z, ca.SX.zeros(z.shape)),
-        "in_terminal": ca.substitute(ca.gradient(terminal, z)[:nx], z, ca.SX.zeros(z.shape)),
-    }
-    point = {"z": z, "reference": reference}
-    parts = {"x": z[:nx], "u": z[nx:]}
-    sparse_model = (
-        []
-        if dense_model
-        else [
-            _kernel("model_step", "A x + B u + b", parts, {"next": _constant(problem.b) + model @ z}),
-            _kernel("model_adjoint", "[A B]' costate", {"costate": costate}, {"pulled": model.T @ costate}),
-        ]
+def parameter_kernels(layout: Layout) -> list[Kernel]:
+    """The map from the parameters to the data, and its adjoint."""
+    inputs = {"parameters": layout.parameters, "enlargement": layout.enlargement}
+    data, slopes = layout.expanded(), ca.SX.sym("slopes", layout.data_size)
+    gradient = (
+        ca.gradient(ca.dot(slopes, data), layout.parameters) if layout.parameters.numel() else ca.SX(0, 1)
     )
     return [
-        *sparse_model,
-        _kernel("constraint_rows", "C x + D u", parts, {"rows": _constant(rows) @ z}),
-        _kernel("stage_cost", "The cost of one stage, undiscounted", point, {"cost": stage}),
-        _kernel("terminal_cost", "The cost of the last state, undiscounted", point, {"cost": terminal}),
-        _kernel("initial_cost", "The initial cost", point, {"cost": initial}),
-        _kernel("cost_slopes", "Gradients of the two costs at z = 0", {"reference": reference}, slopes),
+        _kernel("expand_data", "The blocks that can change", inputs, {"data": data}),
+        _kernel(
+            "pull_back_data",
+            "From slopes in those blocks to slopes in the parameters",
+            inputs | {"slopes": slopes},
+            {"gradient": gradient},
+        ),
     ]
+
+
+def stage_kernels(layout: Layout, rows: Array, dense_model: bool) -> list[Kernel]:
+    """The model, the constraint `rows` and the costs of one stage, with their derivatives."""
+    model, data = layout.matrix("model"), {"data": layout.data}
+    nx, nz = model.shape
+    z, reference = ca.SX.sym("z", nz), ca.SX.sym("reference", nz)
+    costate, affine = ca.SX.sym("costate", nx), ca.SX.sym("affine")
+    parts = {"x": z[:nx], "u": z[nx:]}
+
+    kernels = [_kernel("constraint_rows", "C x + D u", parts, {"rows": ca.sparsify(ca.DM(rows)) @ z})]
+    if not dense_model:
+        step, pulled = layout.matrix("b") + model @ z, model.T @ costate
+        kernels += [
+            _kernel("sparse_step", "A x + B u + b", data | parts, {"next": step}),
+            _kernel("sparse_adjoint", "[A B]' costate", data | {"costate": costate}, {"pulled": pulled}),
+        ]
+    costs = {
+        "stage": ("H", "h", nz),
+        "terminal": ("P", "p", nx),
+        "initial": ("initial_hessian", "initial_gradient", nx),
+    }
+    for kind, (hessian, gradient, size) in costs.items():
+        quadratic, linear, error = layout.matrix(hessian), layout.matrix(gradient), (z - reference)[:size]
+        cost = ca.dot(error, quadratic @ error + linear)
+        if kind == "initial":
+            cost += layout.matrix("initial_offset")
+        kernels += [
+            _kernel(
+                f"{kind}_cost",
+                f"The {kind} cost, undiscounted",
+                data | {"z": z, "reference": reference},
+                {"cost": cost},
+            ),
+            _kernel(
+                f"{kind}_slope",
+                "Its gradient at an error from the reference; with affine = 0, that of its quadratic part",
+                data | {"error": z[:size], "affine": affine},
+                {"slope": (2 * quadratic) @ z[:size] + affine * linear},
+            ),
+        ]
+    return kernels

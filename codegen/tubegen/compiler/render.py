@@ -9,11 +9,13 @@ import numpy as np
 
 from tubegen.arrays import Array
 from tubegen.compiler.c_printer import literal
-from tubegen.compiler.kernels import stage_kernels
+from tubegen.compiler.kernels import parameter_kernels, stage_kernels
+from tubegen.compiler.layout import Layout
 from tubegen.compiler.sizing import terminal_capacity
-from tubegen.problem.polytope import Polytope
+from tubegen.problem.blocks import DISTURBANCE_BLOCKS
 from tubegen.problem.problem import Problem
-from tubegen.runtime.manifest import Manifest
+from tubegen.problem.stored import to_plain
+from tubegen.runtime.manifest import FORMAT, Manifest, digest
 
 
 def _initialiser(array: Array) -> str:
@@ -39,27 +41,23 @@ def _environment() -> jinja2.Environment:
     return environment
 
 
-def _dense_model(model: Array) -> dict[str, Array] | None:
-    """`[A B]` padded for SIMD, by columns and by rows, if that beats a kernel that skips its zeros."""
-    entries = np.count_nonzero(model)
-    if entries < 64 or entries < model.size / 3:
-        return None
-    return {
-        layout: np.pad(matrix, [(0, 0), (0, -matrix.shape[1] % 8)])
-        for layout, matrix in {"columns": model.T, "rows": model}.items()
-    }
+def _is_dense(layout: Layout) -> bool:
+    """Whether SIMD over the whole model beats a kernel that skips its zeros."""
+    model = layout.matrix("model")
+    return bool(model.nnz() >= max(64, model.numel() / 3))
 
 
-def _context(problem: Problem) -> dict[str, Any]:
+def _padded(matrix: Array) -> Array:
+    return np.pad(matrix, [(0, 0), (0, -matrix.shape[1] % 8)])
+
+
+def _context(problem: Problem, layout: Layout, capacity: int) -> dict[str, Any]:
     nx, nu = problem.B.shape
-    disturbance = problem.disturbance or Polytope.box(np.zeros(nx), np.zeros(nx))
-    rows, offsets = np.hstack([problem.constraints.C, problem.constraints.D]), problem.constraints.c
-    if len(rows) == 0:  # C has no empty arrays, so one row that always holds stands in
-        rows, offsets = np.zeros((1, nx + nu)), -np.ones(1)
-    blocks = {"M": disturbance.M, "m": disturbance.m}
-    starts = np.cumsum([0] + [blocks[block].size for block in problem.learn]).tolist()
-    model = np.hstack([problem.A, problem.B])
-    dense_model = _dense_model(model)
+    rows = np.hstack([problem.constraints.C, problem.constraints.D])
+    if len(rows) == 0:
+        rows = np.zeros((1, nx + nu))
+    model, dense_model = layout.blocks["model"].value, _is_dense(layout)
+    varies = {name: block.varies for name, block in layout.blocks.items()}
     return {
         "problem": problem,
         "name": problem.name,
@@ -67,33 +65,45 @@ def _context(problem: Problem) -> dict[str, Any]:
         "nx": nx,
         "nu": nu,
         "rows": rows,
-        "offsets": offsets,
         "row_kinds": [
             "STATE_ONLY" if not row[nx:].any() else "MIXED" if row[:nx].any() else "ACTION_ONLY"
             for row in rows
         ],
-        "model": model,
+        "row_spans": np.abs(rows @ np.concatenate(problem.terminal_center) + layout.blocks["c"].value),
+        "layout": layout,
+        "has_bounded_parameters": not problem._parameters.keys().isdisjoint(problem.learn),
+        "varies": varies,
+        "tube_has_slopes": not problem._varying.isdisjoint(("A", "B", "K", *DISTURBANCE_BLOCKS)),
         "dense_model": dense_model,
-        "disturbance": disturbance,
-        "fixed_box": disturbance._is_box and "M" not in problem.learn,
-        "parameters": [
-            {"name": block, "start": start, "shape": blocks[block].shape}
-            for block, start in zip(problem.learn, starts, strict=False)
-        ],
-        "parameter_count": starts[-1],
-        "terminal_capacity": terminal_capacity(problem, disturbance),
-        "kernels": stage_kernels(problem, rows, dense_model is not None),
+        "model_columns": _padded(np.vstack([model.T, problem.b])),
+        "model_rows": _padded(model),
+        "parameter_shapes": {name: problem._value(name).shape for name in problem.learn},
+        "terminal_capacity": capacity,
+        "kernels": parameter_kernels(layout) + stage_kernels(layout, rows, dense_model),
     }
 
 
 def render(problem: Problem) -> tuple[dict[str, str], Manifest]:
     """The generated folder's files by relative path, and its manifest."""
-    context = _context(problem)
-    environment = _environment()
+    layout, capacity = Layout(problem), terminal_capacity(problem, problem._bounded_set)
+    context, environment = _context(problem, layout, capacity), _environment()
     files = {
         template.removesuffix(".j2").replace("NAME", problem.name): environment.get_template(template).render(
             context
         )
         for template in environment.list_templates(extensions=["j2"])
+        if not template.startswith("supports/")
     }
-    return files, Manifest.describe(problem, context["disturbance"], context["terminal_capacity"], files)
+    return files, Manifest(
+        format=FORMAT,
+        precision="double",
+        support=layout.support,
+        set_size=layout.set_size,
+        enlargements=layout.enlargement.numel(),
+        terminal_capacity=capacity,
+        parameters={name: list(shape) for name, shape in context["parameter_shapes"].items()},
+        data_starts={name: block.start for name, block in layout.blocks.items() if block.varies},
+        data_size=layout.data_size,
+        problem=to_plain(problem),
+        files={relative: digest(text.encode()) for relative, text in files.items()},
+    )

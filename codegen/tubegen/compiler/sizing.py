@@ -1,12 +1,13 @@
 """Room for the terminal set. The C has no heap, and generation has no C compiler to ask."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
 
 from tubegen.arrays import Array
-from tubegen.errors import ArgumentError, terminal_set_undetermined, tube_does_not_fit
+from tubegen.errors import ArgumentError, SolveError, terminal_set_undetermined, tube_does_not_fit
+from tubegen.problem.control import spectral_radius
 from tubegen.problem.linear_program import LinearProgram
 from tubegen.problem.polytope import Polytope
 from tubegen.problem.problem import Problem
@@ -14,6 +15,8 @@ from tubegen.problem.problem import Problem
 DEFAULT_ROW_LIMIT = 2000
 MAX_ROW_LIMIT = 1_000_000
 _MAX_LIMIT_STEPS = 20_000
+# As in the C: a terminal row that has decayed to this fraction of its peak is taken as zero.
+VANISHED = 1e-12
 # Looser than the generated C, which has the last word when the controller starts.
 _TOLERANCE = 1e-8
 
@@ -31,17 +34,9 @@ def terminal_capacity(problem: Problem, disturbance: Polytope) -> int:
     return problem.max_terminal_rows or 3 * needed + 2 * len(problem.constraints.c)
 
 
-def _support_function(disturbance: Polytope) -> Callable[[Array], Array]:
-    if disturbance._is_box:
-        lower, upper = disturbance._bounding_box
-        return lambda rows: np.maximum(rows * lower, rows * upper).sum(axis=1)
-    program = LinearProgram(disturbance.M, disturbance.m)
-    return lambda rows: np.array([program.maximise(row) for row in rows])
-
-
 def _tube(problem: Problem, disturbance: Polytope) -> Iterator[tuple[Array, Array]]:
     """The rows `C_K A_K^k` and the tightening `d_k`, for k = 0, 1, ..."""
-    support = _support_function(disturbance)
+    support = disturbance._support_function()
     closed_loop = problem.A - problem.B @ problem.K
     rows = problem.constraints.C - problem.constraints.D @ problem.K
     tightening = np.zeros(len(rows))
@@ -66,25 +61,39 @@ def _count_terminal_rows(problem: Problem, disturbance: Polytope, limit: int) ->
     while len(steps) < _MAX_LIMIT_STEPS and (np.abs(steps[-1][0]) > 1e-7 * largest.max(initial=0.0)).any():
         steps.append(next(tube))
     excess = steps[-1][1] - room
-    if (misses := excess > _TOLERANCE * scale + 1e-5 * np.abs(steps[-1][1])).any():
-        raise tube_does_not_fit(problem.constraints.names, excess * misses)
+    allowed = _TOLERANCE * scale + 1e-5 * np.abs(steps[-1][1])
+    if len(steps) == _MAX_LIMIT_STEPS:  # the rest of a sum this slow is geometric
+        radius, recent = spectral_radius(np.eye(len(decay)) - decay) ** 1000, steps[-1][1] - steps[-1001][1]
+        tail = recent * radius / (1 - radius)
+        excess, allowed = excess + tail, allowed + 0.01 * np.abs(tail)
+    if (excess > allowed).any():
+        raise tube_does_not_fit(problem.constraints.names, excess * (excess > allowed))
 
     program = LinearProgram(steps[0][0], room - steps[problem.horizon][1])
-    count, open_rows = len(c), list(range(len(c)))
+    count, open_rows, peaks = len(c), list(range(len(c))), largest
     step = 0
     while open_rows and count <= limit:
         step += 1
-        if problem.horizon + step == len(steps):
+        if problem.horizon + step >= len(steps):
             steps.append(next(tube))
         rows, bounds = steps[step][0], room - steps[problem.horizon + step][1]
+        peaks = np.maximum(peaks, np.abs(rows))
+        alive = (np.abs(rows) > VANISHED * peaks).any(axis=1)
         # A row that is implied at one step is implied at all later ones.
-        open_rows = [i for i in open_rows if program.maximise(rows[i]) > bounds[i] + 1e-11 * scale[i]]
+        open_rows = [i for i in open_rows if alive[i] and not _is_implied(program, rows[i], bounds[i])]
         for i in open_rows:
             program.add_row(rows[i], bounds[i])
         count += len(open_rows)
     if count > limit:
         raise terminal_set_undetermined(limit)
     return count
+
+
+def _is_implied(program: LinearProgram, row: Array, bound: float) -> bool:
+    try:
+        return program.maximise(row) <= bound + 1e-11 * abs(bound)
+    except SolveError:  # a row in doubt needs room
+        return False
 
 
 def _require_last_stage_fits(problem: Problem, disturbance: Polytope) -> None:

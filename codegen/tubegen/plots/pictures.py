@@ -26,7 +26,7 @@ def state_space(
 ) -> Figure:
     """The last controller's sets, plan and tube from `state`, and the others' terminal sets in outline."""
     *earlier, (name, mpc) = _planar(controllers)
-    problem, plan = mpc.problem, mpc.solve(state, reference).states
+    problem, plan = mpc.current_problem(), mpc.solve(state, reference).states
     setpoint = problem.reference if reference is None else as_reference(reference, *problem.B.shape)
     disturbance = polygons.corners(mpc.disturbance)
     tube = [

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from tubegen.arrays import Array, as_array, as_floats, as_pair, frozen
 from tubegen.errors import ArgumentError
+from tubegen.problem.blocks import Entries, as_entries, holds_casadi, symbolic_only
 
 Bounds: TypeAlias = tuple[ArrayLike, ArrayLike] | None
 
@@ -19,7 +20,8 @@ class Constraints:
         self._C = frozen(as_array("C", C, (None, None), "one row for each constraint"))
         rows = len(self._C)
         self._D = frozen(as_array("D", D, (rows, None), "with as many rows as C"))
-        self._c = frozen(as_array("c", c, (rows,), "one entry for each row of C"))
+        self._c, entries = as_entries("c", c, (rows,), "one entry for each row of C")
+        self._expressions = symbolic_only(c=entries)
         self._names = tuple(f"row {row}" for row in range(rows)) if names is None else _as_names(names, rows)
         self._bounds: tuple[Bounds, Bounds] | None = None
 
@@ -53,14 +55,16 @@ class Constraints:
 
     @classmethod
     def _from_bounds(cls, state: Bounds, action: Bounds, states: int, actions: int) -> "Constraints":
-        lower, upper = np.hstack([_limits("state", state, states), _limits("action", action, actions)])
+        both = zip(_limits("state", state, states), _limits("action", action, actions), strict=True)
+        lower, lower_entries, upper, upper_entries = map(np.concatenate, both)
         labels = [f"state[{i}]" for i in range(states)] + [f"action[{i}]" for i in range(actions)]
         above, below = np.flatnonzero(np.isfinite(upper)), np.flatnonzero(np.isfinite(lower))
         identity = np.eye(states + actions)
         rows = np.vstack([identity[above], 0.0 - identity[below]])
         names = [f"{labels[i]} <= {upper[i]:g}" for i in above]
         names += [f"{labels[i]} >= {lower[i]:g}" for i in below]
-        return cls(rows[:, :states], rows[:, states:], np.hstack([0.0 - upper[above], lower[below]]), names)
+        offsets = np.concatenate([0.0 - upper_entries[above], lower_entries[below]])
+        return cls(rows[:, :states], rows[:, states:], offsets, names)
 
     def _sized(self, states: int, actions: int) -> "Constraints":
         """These constraints for a model of the given size, which bounds alone do not always tell."""
@@ -85,12 +89,21 @@ def _copied(name: str, bounds: Bounds) -> Bounds:
     if bounds is None:
         return None
     lower, upper = as_pair(name, bounds, "(lower, upper)")
-    return as_floats(f"{name} lower bound", lower), as_floats(f"{name} upper bound", upper)
+    return _bound(f"{name} lower bound", lower), _bound(f"{name} upper bound", upper)
 
 
-def _limits(name: str, bounds: Bounds, size: int) -> Array:
-    lower, upper = (
-        as_array(
+def _bound(name: str, value: ArrayLike) -> Entries:
+    if not holds_casadi(value):
+        return as_floats(name, value)
+    from tubegen.problem.parameters import scalar_entries
+
+    entries = scalar_entries(name, value)
+    return entries.ravel() if entries.ndim else entries
+
+
+def _limits(name: str, bounds: Bounds, size: int) -> tuple[Array, Entries, Array, Entries]:
+    (lower, lower_entries), (upper, upper_entries) = (
+        as_entries(
             f"{name} {side} bound",
             np.full(size, limit) if np.ndim(limit) == 0 else limit,
             (size,),
@@ -104,4 +117,4 @@ def _limits(name: str, bounds: Bounds, size: int) -> Array:
             f"no value of {name}[{i}] lies between its lower bound {lower[i]:g} and its upper bound "
             f"{upper[i]:g}; give the bounds as (lower, upper)"
         )
-    return np.array([lower, upper])
+    return lower, lower_entries, upper, upper_entries

@@ -16,18 +16,6 @@ def spectral_radius(matrix: Array) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max())
 
 
-def symmetric(name: str, matrix: Array) -> Array:
-    """`matrix` without the asymmetry that rounding leaves."""
-    diagonal = np.sqrt(np.abs(np.diag(matrix)))
-    allowed = 1e-8 * (np.outer(diagonal, diagonal) + np.abs(matrix))
-    for i, j in np.argwhere(np.abs(matrix - matrix.T) > allowed):
-        raise ArgumentError(
-            f"{name} is not symmetric: {name}[{i}, {j}] = {matrix[i, j]:g} but {name}[{j}, {i}] = "
-            f"{matrix[j, i]:g}; give ({name} + {name}') / 2"
-        )
-    return (matrix + matrix.T) / 2
-
-
 def _least_scaled_eigenvalue(matrix: Array) -> float:
     """The least eigenvalue with the diagonal scaled to one, so that units do not matter."""
     diagonal = np.abs(np.diag(matrix))
@@ -75,13 +63,17 @@ def require_strictly_convex(A: Array, B: Array, H: Array, P: Array, discount: fl
 def lqr(A: Array, B: Array, H: Array) -> tuple[Array, Array]:
     """The cost `P` and the gain `K` of the undiscounted regulator."""
     states = len(A)
+    # Actions in units that give B columns of like length; SciPy balances only the states.
+    units = 1 / np.where(B.any(axis=0), np.linalg.norm(B, axis=0), 1.0)
+    scales = np.concatenate([np.ones(states), units])
+    B, H = B * units, H * scales * scales[:, None]
     Q, S, R = H[:states, :states], H[:states, states:], H[states:, states:]
     try:
         with warnings.catch_warnings(action="ignore"):
             P = scipy.linalg.solve_discrete_are(A, B, Q, R, s=S)
             K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + S.T)
         if spectral_radius(A - B @ K) < _STABLE_RADIUS:
-            return (P + P.T) / 2, K
+            return (P + P.T) / 2, K * units[:, None]
     except (np.linalg.LinAlgError, ValueError):
         pass
     _require_stabilisable(A, B)

@@ -1,12 +1,14 @@
 """Facets of the convex hull of points."""
 
 import numpy as np
-from scipy.spatial import ConvexHull, QhullError
+from scipy.spatial import ConvexHull, KDTree, QhullError
 
 from tubegen.arrays import Array
 from tubegen.errors import ArgumentError
 
-_FLAT = 1e-10
+# A sliver's facets are nearly parallel, so a set this thin gets a slab around it instead.
+_FLAT = 1e-5
+_SAME_NORMAL = 1e-7
 
 
 def facet_normals(points: Array) -> Array:
@@ -35,6 +37,6 @@ def _solid_normals(points: Array) -> Array:
         raise ArgumentError(
             f"the hull of V could not be found ({str(error).splitlines()[0]}); give M and m instead"
         ) from None
-    # Qhull cuts a facet into simplices, which all have its normal.
-    _, first = np.unique(normals.round(11) + 0.0, axis=0, return_index=True)
-    return normals[np.sort(first)]
+    # Qhull cuts a facet into simplices, whose normals differ only by the rounding of the vertices.
+    repeats = KDTree(normals).query_pairs(_SAME_NORMAL, output_type="ndarray")[:, 1]
+    return np.delete(normals, repeats, axis=0)

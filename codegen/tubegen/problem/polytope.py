@@ -1,36 +1,47 @@
-"""Polytopes given by their facets."""
+"""Polytopes given by their facets or by their vertices."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tubegen.arrays import Array, as_array, frozen
+from tubegen.arrays import Array, frozen
 from tubegen.errors import ArgumentError
+from tubegen.problem.blocks import as_entries, symbolic_only
 
 
 class Polytope:
     """The set `{w : M w <= m}`."""
 
+    _vertices: Array | None = None
+
     def __init__(self, M: ArrayLike, m: ArrayLike) -> None:
-        self._M = frozen(as_array("M", M, (None, None), "one row for each facet"))
-        self._m = frozen(as_array("m", m, (len(self._M),), "one entry for each row of M"))
-        if self._M.shape[1] == 0:
+        normals, normal_entries = as_entries("M", M, (None, None), "one row for each facet")
+        bounds, bound_entries = as_entries("m", m, (len(normals),), "one entry for each row of M")
+        if normals.shape[1] == 0:
             raise ArgumentError("M has no columns; give it one for each state")
+        self._facets = normals, bounds
+        self._expressions = symbolic_only(M=normal_entries, m=bound_entries)
 
     @property
     def M(self) -> Array:
-        return self._M
+        return self._facets[0]
 
     @property
     def m(self) -> Array:
-        return self._m
+        return self._facets[1]
+
+    @property
+    def vertices(self) -> Array | None:
+        """The points that `from_vertices` was given, or `None` for a set given by its facets."""
+        return self._vertices
 
     @classmethod
     def box(cls, lower: ArrayLike, upper: ArrayLike) -> "Polytope":
         """The box `lower <= w <= upper`, as `M = [I; -I]` and `m = [upper; -lower]`."""
-        low = as_array("lower", lower, (None,), "one entry for each state", infinite=True)
-        high = as_array("upper", upper, low.shape, "the shape of lower", infinite=True)
+        low, low_entries = as_entries("lower", lower, (None,), "one entry for each state", infinite=True)
+        high, high_entries = as_entries("upper", upper, low.shape, "the shape of lower", infinite=True)
         for axis in np.flatnonzero(np.isinf(low) | np.isinf(high)):
             raise ArgumentError(f"the box is unbounded; make lower[{axis}] and upper[{axis}] finite")
         for axis in np.flatnonzero(low > high):
@@ -39,37 +50,58 @@ class Polytope:
                 "give the lower bound first"
             )
         identity = np.eye(len(low))
-        return cls(np.vstack([identity, 0.0 - identity]), np.concatenate([high, 0.0 - low]))
+        return cls(np.vstack([identity, 0.0 - identity]), np.concatenate([high_entries, 0.0 - low_entries]))
 
     @classmethod
     def from_vertices(cls, V: ArrayLike) -> "Polytope":
         """The convex hull of the rows of `V`, which may be flat or a single point."""
+        polytope = object.__new__(cls)
+        polytope._vertices, entries = as_entries("V", V, (None, None), "one row for each vertex")
+        if entries.size == 0:
+            raise ArgumentError("V is empty; give at least one vertex")
+        polytope._expressions = symbolic_only(vertices=entries)
+        return polytope
+
+    @cached_property
+    def _facets(self) -> tuple[Array, Array]:
+        """Found on first use, since a few vertices in many dimensions can have very many."""
         from tubegen.problem.geometry import facet_normals  # SciPy is slow to import
 
-        points = as_array("V", V, (None, None), "one row for each vertex")
-        if points.size == 0:
-            raise ArgumentError("V is empty; give at least one vertex")
-        normals = facet_normals(points)
-        return cls(normals, (points @ normals.T).max(axis=0))
+        assert self._vertices is not None
+        normals = facet_normals(self._vertices)
+        return frozen(normals), frozen((self._vertices @ normals.T).max(axis=0))
 
     @cached_property
     def _bounding_box(self) -> tuple[Array, Array]:
         """Lower and upper corner; infinite where the set is unbounded, and crossed if it is empty."""
         if self._is_box:
-            upper, negated_lower = np.split(self.m, 2)
-            return -negated_lower, upper
+            return -self.m[self._dimension :], self.m[: self._dimension]
+        support, axes = self._support_function(), np.eye(self._dimension)
+        lower, upper = -support(-axes), support(axes)
+        return (np.minimum(lower, upper) if np.isfinite(lower).all() else lower), upper
+
+    def _support_function(self) -> Callable[[Array], Array]:
+        """From directions, one in each row, to how far the set reaches along them."""
+        if (vertices := self._vertices) is not None:
+            return lambda rows: (rows @ vertices.T).max(axis=1)
+        if self._is_box:
+            lower, upper = self._bounding_box
+            return lambda rows: np.maximum(rows * lower, rows * upper).sum(axis=1)
         from tubegen.problem.linear_program import LinearProgram
 
         program = LinearProgram(self.M, self.m)
-        axes = np.eye(self.M.shape[1])
-        upper = np.array([program.maximise(axis) for axis in axes])
-        lower = np.array([-program.maximise(-axis) for axis in axes])
-        return (np.minimum(lower, upper) if np.isfinite(lower).all() else lower), upper
+        return lambda rows: np.array([program.maximise(row) for row in rows])
 
     @property
+    def _dimension(self) -> int:
+        return int((self.M if self._vertices is None else self._vertices).shape[1])
+
+    @cached_property
     def _is_box(self) -> bool:
-        identity = np.eye(self.M.shape[1])
-        return np.array_equal(self.M, np.vstack([identity, -identity]))
+        identity = np.eye(self._dimension)
+        return self._vertices is None and np.array_equal(self.M, np.vstack([identity, -identity]))
 
     def __repr__(self) -> str:
+        if self._vertices is not None:
+            return f"Polytope.from_vertices({self._vertices.tolist()})"
         return f"Polytope(M={self.M.tolist()}, m={self.m.tolist()})"

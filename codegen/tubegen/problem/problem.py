@@ -3,19 +3,32 @@
 import keyword
 import os
 import re
-from collections.abc import Iterable
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tubegen.arrays import Array, as_array, as_count, as_number, as_pair, as_reference, frozen
+from tubegen.arrays import (
+    Array,
+    Shape,
+    as_array,
+    as_count,
+    as_number,
+    as_pair,
+    as_reference,
+    as_symmetric,
+    frozen,
+)
 from tubegen.errors import ArgumentError
 from tubegen.problem import control, toml_file
+from tubegen.problem.blocks import DISTURBANCE_BLOCKS, Entries, as_entries, symbolic_only
 from tubegen.problem.constraints import Constraints
+from tubegen.problem.learnable import as_learned_blocks, require_solid, varying_blocks
 from tubegen.problem.polytope import Polytope
 
-LEARNABLE_BLOCKS = ("M", "m")
+if TYPE_CHECKING:
+    from tubegen.problem.parameters import Parameter
 
 # NAME.h would hide these from any program that has the generated folder on its include path.
 _SYSTEM_HEADERS = re.compile(
@@ -61,17 +74,22 @@ class Problem:
         max_terminal_rows: int | None = None,
     ) -> None:
         self.name = _as_name(name)
-        self.A, self.B = _as_model(A, B)
-        nx, nu = self.B.shape
-        per_state, per_both = "for each state", "for each state and then each action"
-        self.b = _block("b", b, (nx,), per_state)
-        self.H = _quadratic("H", as_array("H", H, (nx + nu,) * 2, f"a row and column {per_both}"), nx + nu)
+        self._expressions: dict[str, Entries] = {}
+        nx = len(self._block("A", A, (None, None), "a row and column for each state"))
+        self.A = self._block("A", A, (nx, nx), "a row and column for each state")
+        self.B = self._block("B", B, (nx, None), "a row for each state and a column for each action")
+        if self.B.size == 0:
+            raise ArgumentError(f"B has shape {self.B.shape}; give at least one state and one action")
+        nu = self.B.shape[1]
+        per_state, per_both = "an entry for each state", "for each state and then each action"
+        self.b = self._block("b", b, (nx,), per_state)
+        self.H = self._quadratic("H", H, nx + nu, per_both)
         control.require_semidefinite("H", self.H)
-        self.h = _block("h", h, (nx + nu,), per_both)
-        self.p = _block("p", p, (nx,), per_state)
-        self.initial_hessian = _quadratic("initial_hessian", initial_hessian, nx)
-        self.initial_gradient = _block("initial_gradient", initial_gradient, (nx,), per_state)
-        self.initial_offset = as_number("initial_offset", initial_offset)
+        self.h = self._block("h", h, (nx + nu,), f"an entry {per_both}")
+        self.p = self._block("p", p, (nx,), per_state)
+        self.initial_hessian = self._quadratic("initial_hessian", initial_hessian, nx)
+        self.initial_gradient = self._block("initial_gradient", initial_gradient, (nx,), per_state)
+        self.initial_offset = float(self._block("initial_offset", initial_offset, (), "a single number"))
         self.reference = frozen(np.zeros(nx + nu) if reference is None else as_reference(reference, nx, nu))
 
         self.horizon = _as_horizon(horizon, nu)
@@ -82,7 +100,8 @@ class Problem:
 
         self.constraints = _as_constraints(constraints, nx, nu)
         self.disturbance = None if disturbance is None else _as_disturbance(disturbance, nx)
-        self.learn = _as_learned_blocks(learn, self.disturbance)
+        self._expressions |= self.constraints._expressions
+        self._expressions |= self.disturbance._expressions if self.disturbance else {}
 
         if not isinstance(terminal_set, bool | np.bool_):
             raise ArgumentError(f"terminal_set must be True or False; got {terminal_set!r:.80}")
@@ -90,8 +109,8 @@ class Problem:
         center = (None, None) if terminal_center is None else terminal_center
         center_state, center_action = as_pair("terminal_center", center, "(state, action)")
         self.terminal_center = (
-            _block("terminal_center[0]", center_state, (nx,), per_state),
-            _block("terminal_center[1]", center_action, (nu,), "for each action"),
+            _center("terminal_center[0]", center_state, nx, "state"),
+            _center("terminal_center[1]", center_action, nu, "action"),
         )
         self.max_terminal_rows = (
             None if max_terminal_rows is None else as_count("max_terminal_rows", max_terminal_rows)
@@ -100,10 +119,16 @@ class Problem:
         if P is None or K is None:
             lqr_cost, lqr_gain = control.lqr(self.A, self.B, self.H)
             P, K = lqr_cost if P is None else P, lqr_gain if K is None else K
-        self.P = _quadratic("P", P, nx)
-        self.K = frozen(as_array("K", K, (nu, nx), "a row for each action and a column for each state"))
+        self.P = self._quadratic("P", P, nx)
+        self.K = self._block("K", K, (nu, nx), "a row for each action and a column for each state")
         control.require_semidefinite("P", self.P)
-        if self.terminal_set:
+
+        self._parameters = _parameters_in(self._expressions)
+        self.learn = as_learned_blocks(learn, self._expressions, self._parameters, self.disturbance)
+        self._varying = varying_blocks(self.learn, self._expressions)
+        if "vertices" in self._varying:
+            require_solid(self._value("vertices"))
+        if self.terminal_set or not self._varying.isdisjoint("ABK"):
             control.require_stable(self.A, self.B, self.K)
         control.require_strictly_convex(self.A, self.B, self.H, self.P, self.discount, self.horizon)
         self._checked = True
@@ -115,6 +140,42 @@ class Problem:
             return cls(**toml_file.read_arguments(path))
         except ArgumentError as error:
             raise ArgumentError(f"{path}: {error}") from None
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A problem with some arguments changed. `P` and `K` stay, unless they are set to `None`."""
+        stated = {key: value for key, value in vars(self).items() if not key.startswith("_")}
+        for key in changes.keys() - stated.keys():
+            raise ArgumentError(f"{key} is not an argument of Problem; use one of: {', '.join(stated)}")
+        return Problem(**{key: self._expressions.get(key, value) for key, value in stated.items()} | changes)
+
+    def _block(self, name: str, value: ArrayLike | None, shape: Shape, meaning: str) -> Array:
+        if value is None and name not in ("A", "B", "H"):
+            value = np.zeros([size or 0 for size in shape])
+        numbers, entries = as_entries(name, value, shape, meaning)
+        self._expressions |= symbolic_only(**{name: entries})
+        return numbers
+
+    def _quadratic(
+        self, name: str, value: ArrayLike | None, size: int, each: str = "for each state"
+    ) -> Array:
+        return frozen(as_symmetric(name, self._block(name, value, (size, size), f"a row and column {each}")))
+
+    def _value(self, name: str) -> Array:
+        """The stated value of a block or a parameter."""
+        if name in self._parameters:
+            return self._parameters[name].value
+        owner = self.constraints if name == "c" else self._bounded_set if name in DISTURBANCE_BLOCKS else self
+        return np.asarray(getattr(owner, name))
+
+    @property
+    def _bounded_set(self) -> Polytope:
+        """The disturbance set, which is a single point in nominal MPC."""
+        return self.disturbance or Polytope.box(np.zeros(len(self.A)), np.zeros(len(self.A)))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        from tubegen.problem import stored
+
+        return stored.from_plain, (stored.to_plain(self),)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if hasattr(self, "_checked"):
@@ -140,22 +201,16 @@ def _as_name(name: str) -> str:
     return name
 
 
-def _as_model(A: ArrayLike, B: ArrayLike) -> tuple[Array, Array]:
-    square = "a row and column for each state"
-    states = len(as_array("A", A, (None, None), square))
-    dynamics = as_array("A", A, (states, states), square)
-    inputs = as_array("B", B, (states, None), "a row for each state and a column for each action")
-    if inputs.size == 0:
-        raise ArgumentError(f"B has shape {inputs.shape}; give at least one state and one action")
-    return frozen(dynamics), frozen(inputs)
+def _center(name: str, value: ArrayLike | None, size: int, kind: str) -> Array:
+    return frozen(np.zeros(size) if value is None else as_array(name, value, (size,), f"one for each {kind}"))
 
 
-def _block(name: str, value: ArrayLike | None, shape: tuple[int, ...], layout: str) -> Array:
-    return frozen(np.zeros(shape) if value is None else as_array(name, value, shape, f"an entry {layout}"))
+def _parameters_in(expressions: Mapping[str, Entries]) -> dict[str, "Parameter"]:
+    if not expressions:
+        return {}
+    from tubegen.problem.parameters import parameters_in  # CasADi is slow to import
 
-
-def _quadratic(name: str, value: ArrayLike | None, size: int) -> Array:
-    return frozen(control.symmetric(name, _block(name, value, (size, size), "for each pair of states")))
+    return parameters_in("the problem", expressions.values())
 
 
 def _as_horizon(horizon: int, actions: int) -> int:
@@ -189,7 +244,8 @@ def _as_constraints(constraints: Constraints | None, states: int, actions: int) 
 def _as_disturbance(disturbance: Polytope, states: int) -> Polytope:
     if not isinstance(disturbance, Polytope):
         raise ArgumentError("disturbance must be a Polytope, such as Polytope.box(lower, upper), or None")
-    as_array("disturbance.M", disturbance.M, (len(disturbance.m), states), "one column for each state")
+    name, rows = ("M", disturbance.M) if disturbance.vertices is None else ("vertices", disturbance.vertices)
+    as_array(f"disturbance.{name}", rows, (len(rows), states), "one column for each state")
     lower, upper = disturbance._bounding_box
     if (lower > upper).any():
         raise ArgumentError("disturbance is empty: no w satisfies M w <= m; raise m or check the signs in M")
@@ -197,18 +253,3 @@ def _as_disturbance(disturbance: Polytope, states: int) -> Polytope:
         side = "above" if np.isinf(upper[axis]) else "below"
         raise ArgumentError(f"disturbance is unbounded; add a row to M that bounds w[{axis}] from {side}")
     return disturbance
-
-
-def _as_learned_blocks(learn: Iterable[str], disturbance: Polytope | None) -> tuple[str, ...]:
-    if not isinstance(learn, Iterable):
-        raise ArgumentError(f'learn must list block names, as in learn=("M", "m"); got {learn!r}')
-    names = [learn] if isinstance(learn, str) else list(learn)
-    for name in names:
-        if not isinstance(name, str) or name not in LEARNABLE_BLOCKS:
-            raise ArgumentError(f"learn names {name!r}; this release learns {' and '.join(LEARNABLE_BLOCKS)}")
-    if names and disturbance is None:
-        raise ArgumentError(
-            f"learn names {names[0]!r} but disturbance is None; give a Polytope to start from"
-        )
-    # One order, however the user lists them, gives one parameter layout and one build.
-    return tuple(name for name in LEARNABLE_BLOCKS if name in names)

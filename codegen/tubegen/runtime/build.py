@@ -26,6 +26,7 @@ _FLAGS = (
     "-ffp-contract=fast",
     "-fno-math-errno",
     "-fPIC",
+    "-fvisibility=hidden",
     "-shared",
 )
 _NATIVE = "-march=native"
@@ -37,9 +38,13 @@ def cache_folder() -> Path:
     return Path(chosen).absolute() if chosen else platformdirs.user_cache_path("tubegen")
 
 
-def build_library(folder: Path, manifest: Manifest) -> Path:
+def build_controller(folder: Path, manifest: Manifest) -> Path:
     """The path of the folder's library in the cache. The folder itself is only read."""
-    sources = _read_sources(folder, manifest)
+    return build_library(_read_sources(folder, manifest), "python/binding.c")
+
+
+def build_library(sources: Mapping[str, bytes], unit: str) -> Path:
+    """Compiles `unit`, which may include the other sources."""
     identity = [sorted((name, digest(text)) for name, text in sources.items()), _FLAGS, _processor()]
     key = digest(repr([identity, _words("CC"), _words("CFLAGS")]).encode())[:24]
     library = cache_folder() / "libraries" / f"{key}{_SUFFIX}"
@@ -48,7 +53,7 @@ def build_library(folder: Path, manifest: Manifest) -> Path:
             library.parent.mkdir(parents=True, exist_ok=True)
             with filelock.FileLock(library.with_suffix(".lock")):
                 if not library.exists():
-                    _compile(sources, library)
+                    _compile(sources, unit, library)
     except OSError as error:
         raise BuildError(
             f"cannot build in {library.parent}: {error.strerror}; set TUBEGEN_CACHE_DIR to a writable folder"
@@ -102,16 +107,15 @@ def _compiler() -> list[str]:
     raise BuildError(f"no C compiler: {tried}. Install gcc or clang, or set CC to a C99 compiler")
 
 
-def _compile(sources: Mapping[str, bytes], library: Path) -> None:
+def _compile(sources: Mapping[str, bytes], unit: str, library: Path) -> None:
     compiler = _compiler()
     with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
         for relative, content in sources.items():
             path = Path(scratch, relative)
             path.parent.mkdir(exist_ok=True)
             path.write_bytes(content)
-        units = [relative for relative in sources if relative.endswith(".c")]
         for tuning in ([_NATIVE], []):  # not every compiler knows the host's processor
-            command = [*compiler, *_FLAGS, *tuning, *_words("CFLAGS"), *units, "-o", library.name, "-lm"]
+            command = [*compiler, *_FLAGS, *tuning, *_words("CFLAGS"), unit, "-o", library.name, "-lm"]
             try:
                 run = subprocess.run(command, cwd=scratch, capture_output=True, text=True, errors="replace")
             except OSError as error:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tubegen.arrays import Array, as_array, as_count, as_reference
+from tubegen.arrays import Array, as_array, as_count, as_range, as_reference, as_symmetric, spread_over
 from tubegen.errors import (
     ArgumentError,
     Error,
@@ -21,10 +21,10 @@ from tubegen.errors import (
     terminal_set_undetermined,
     tube_does_not_fit,
 )
-from tubegen.problem.constraints import Constraints
+from tubegen.problem.blocks import SYMMETRIC_BLOCKS
 from tubegen.problem.polytope import Polytope
-from tubegen.runtime.build import build_library
-from tubegen.runtime.library import Code, Library
+from tubegen.runtime.build import build_controller
+from tubegen.runtime.library import Code, Library, ffi, pointer
 from tubegen.runtime.manifest import Manifest, as_folder
 from tubegen.runtime.solution import LAST_USABLE, STATUSES, BatchSolution, RecordLayout, Solution, Status
 
@@ -42,12 +42,10 @@ class Controller:
         folder = as_folder(directory)
         self._manifest = Manifest.read(folder)
         stated = self._manifest.problem
-        self._c = Library(build_library(folder, self._manifest), stated["name"])
+        self._c = Library(build_controller(folder, self._manifest))
         self._nx, self._nu = np.shape(stated["B"])
         self._layout = RecordLayout(self._nx, self._nu, stated["horizon"])
-        facets = self._manifest.facets
-        shapes = {"M": (facets, self._nx), "m": (facets,)}
-        self._shapes = {block: shapes[block] for block in stated["learn"]}
+        self._shapes = {name: tuple(shape) for name, shape in self._manifest.parameters.items()}
         self._parameter_count = sum(map(math.prod, self._shapes.values()))
         self._allocate()
         self._check(self._c.init(self._workspace))
@@ -75,7 +73,7 @@ class Controller:
                     self._reference[...] = reference
                 else:
                     self._reference[...] = self._as_reference(reference)
-            status = self._c.solve(self._workspace, self._state_pointer, target, self._action_pointer)
+            status = self._c.act(self._workspace, self._state_pointer, target, self._action_pointer)
             if status <= LAST_USABLE:
                 return self._action.copy()
         self._as_state(s)
@@ -110,21 +108,59 @@ class Controller:
             records = pool.map(Controller._solve_many, workers, np.array_split(points, runs), target_runs)
             return self._layout.batch(np.concatenate(list(records)))
 
+    def explore(
+        self,
+        s: ArrayLike,
+        reference: ArrayLike | None = None,
+        *,
+        slope: ArrayLike | None = None,
+        target: ArrayLike | None = None,
+        weight: ArrayLike = 1.0,
+    ) -> Array:
+        """The action `u` when `slope' u` and `sum(weight * (u - target)^2)` are added to the cost.
+
+        The added cost never buys slack: where no plan without slack exists, this is `act`.
+        """
+        state, setpoint = self._as_state(s), self._as_reference(reference)
+        tilt = None if slope is None else self._as_action(slope, "slope")
+        aim = None if target is None else self._as_action(target, "target")
+        weights = None if target is None else spread_over("weight", weight, (self._nu,))
+        if weights is not None and weights.min() < 0:
+            raise ArgumentError(f"weight must not be negative; got {weights.min():g}")
+        action = np.empty(self._nu)
+        status = self._call(self._c.explore, state, setpoint, tilt, weights, aim, action)
+        if status > LAST_USABLE:
+            raise _solve_error(STATUSES[status])
+        return action
+
     def value_gradient(
-        self, s: ArrayLike, reference: ArrayLike | None = None, action: ArrayLike | None = None
+        self,
+        s: ArrayLike,
+        reference: ArrayLike | None = None,
+        action: ArrayLike | None = None,
+        *,
+        with_state: bool = False,
     ) -> dict[str, Array]:
-        """The gradient of `V(s)`, or of `Q(s, action)`, in each learnable block."""
-        gradient = np.empty(self._parameter_count)
-        with self._lock:
-            status = self.solve(s, reference, action).status
-            if status is Status.UNCERTIFIED:
-                raise TubeError(
-                    "no gradient while the tube does not fit; update the parameters so that it does"
-                )
-            if status not in (Status.OPTIMAL, Status.RELAXED):
-                raise _solve_error(status)
-            self._check(self._c.value_gradient(self._workspace, self._c.pointer(gradient)))
-        return self._blocks(gradient)
+        """The gradient of `V(s)`, or of `Q(s, action)`, in each learnable block.
+
+        `with_state` adds the entry `"state"` and, for `Q`, `"action"`.
+        """
+        gradient, first = np.empty(self._parameter_count), np.empty(self._nx + self._nu)
+        self._differentiate(
+            s, reference, action, self._c.value_gradient, gradient, first if with_state else None
+        )
+        blocks = self._blocks(gradient)
+        if with_state:
+            blocks["state"] = first[: self._nx]
+        if with_state and action is not None:
+            blocks["action"] = first[self._nx :]
+        return blocks
+
+    def policy_jacobian(self, s: ArrayLike, reference: ArrayLike | None = None) -> dict[str, Array]:
+        """The action's derivatives in each learnable block and in `"state"`. The first axis is the action's."""
+        jacobian, in_state = np.empty((self._nu, self._parameter_count)), np.empty((self._nu, self._nx))
+        self._differentiate(s, reference, None, self._c.policy_jacobian, jacobian, in_state)
+        return self._blocks(jacobian) | {"state": in_state}
 
     def update(self, **blocks: ArrayLike) -> None:
         """Set learnable blocks and tighten again, or raise and change nothing."""
@@ -136,18 +172,22 @@ class Controller:
                     "generate the controller from a problem that states or learns it"
                 )
             checked[block] = as_array(block, value, self._shapes[block], "as when it was generated")
+            if block in SYMMETRIC_BLOCKS:  # loosely, so that finite differences may move one entry
+                checked[block] = as_symmetric(block, checked[block], tolerance=1e-3)
+            if declared := self._manifest.problem["parameters"].get(block):
+                as_range(block, [np.array(bound, dtype=float) for bound in declared[1:]], checked[block])
         with self._lock:
             flat = self._flatten(self.parameters | checked)
-            self._check(self._c.update(self._workspace, self._c.pointer(flat)))
+            self._check(self._c.update(self._workspace, pointer(flat)))
 
     def cover(self, w: ArrayLike) -> None:
-        """Enlarge `m` until the disturbance set holds `w`, and tighten again.
+        """Enlarge the disturbance set until it holds `w`, and tighten again.
 
         Unlike `update`, this is never refused: if the tube no longer fits, `certified` turns false.
         """
         sample = as_array("w", w, (self._nx,), "one entry for each state")
         with self._lock:
-            if self._c.cover(self._workspace, self._c.pointer(sample)) == Code.NOT_FINITE:
+            if self._c.cover(self._workspace, pointer(sample)) == Code.NOT_FINITE:
                 raise ArgumentError("w is so large that M w overflows; check the sample")
 
     def reset(self) -> None:
@@ -159,21 +199,24 @@ class Controller:
     def parameters(self) -> dict[str, Array]:
         """Copies of the learnable blocks."""
         flat = np.empty(self._parameter_count)
-        self._read(self._c.get_parameters, flat)
+        self._call(self._c.parameters, flat)
         return self._blocks(flat)
 
     @property
     def disturbance(self) -> Polytope:
         """The disturbance set in use."""
-        M, m = np.empty((self._manifest.facets, self._nx)), np.empty(self._manifest.facets)
-        self._read(self._c.get_disturbance, M, m)
-        return Polytope(M, m)
+        if self._manifest.support == "vertices":
+            return Polytope.from_vertices(self._data("vertices", self._manifest.set_size, self._nx))
+        m = self._data("m", self._manifest.set_size)
+        if "M" in self._manifest.data_starts:
+            return Polytope(self._data("M", len(m), self._nx), m)
+        return Polytope(self.problem._bounded_set.M, m)
 
     @property
     def tightening(self) -> Array:
         """The back-offs `d_0 .. d_N`, one column for each constraint."""
         tightening = np.empty((self._manifest.problem["horizon"] + 1, len(self._constraint_names)))
-        self._read(self._c.get_tightening, tightening)
+        self._call(self._c.tightening, tightening)
         return tightening
 
     @property
@@ -181,23 +224,29 @@ class Controller:
         """The terminal rows in use, none of them redundant."""
         capacity = self._manifest.terminal_capacity
         rows, bounds = np.empty((capacity, self._nx)), np.empty(capacity)
-        count = self._read(self._c.get_terminal_set, rows, bounds)
+        count = self._call(self._c.terminal_set, rows, bounds)
         return Polytope(rows[:count], bounds[:count])
 
     @property
     def certified(self) -> bool:
         """Whether the tube fits and the terminal set, if the problem has one, is determined."""
-        return bool(self._read(self._c.certified))
+        return bool(self._call(self._c.certified))
 
     @cached_property
     def problem(self) -> "Problem":
         """The problem as it was generated, without later updates."""
-        from tubegen.problem.problem import Problem  # SciPy is slow to import
+        from tubegen.problem.stored import from_plain  # SciPy is slow to import
 
-        stated = dict(self._manifest.problem)
-        stated["constraints"] = Constraints(**stated["constraints"])
-        stated["disturbance"] = stated["disturbance"] and Polytope(**stated["disturbance"])
-        return Problem(**stated)
+        return from_plain(self._manifest.problem)
+
+    def current_problem(self) -> "Problem":
+        """The problem with the present parameters and disturbance set. Generate it to export the controller."""
+        from tubegen.problem.stored import from_plain
+
+        enlargement = np.empty(self._manifest.enlargements)
+        with self._lock:
+            self._call(self._c.enlargement, enlargement)
+            return from_plain(self._manifest.problem, self.parameters, enlargement)
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
@@ -216,14 +265,14 @@ class Controller:
     def _allocate(self) -> None:
         # cffi releases the GIL, so two threads could otherwise share the workspace.
         self._lock = threading.RLock()
-        size = self._c.binding_workspace_size()
+        size = self._c.size()
         raw = np.zeros(size + _CACHE_LINE, dtype=np.uint8)
         self._memory = raw[-raw.ctypes.data % _CACHE_LINE :][:size]
-        self._workspace = self._c.ffi.from_buffer(self._memory)
+        self._workspace = ffi.from_buffer(self._memory)
         self._state, self._action = np.zeros(self._nx), np.zeros(self._nu)
         self._reference = np.zeros(self._nx + self._nu)
         self._state_pointer, self._action_pointer, self._reference_pointer, self._null = map(
-            self._c.pointer, (self._state, self._action, self._reference, None)
+            pointer, (self._state, self._action, self._reference, None)
         )
 
     @property
@@ -241,13 +290,39 @@ class Controller:
 
     def _solve_many(self, states: Array, references: Array | None, action: Array | None = None) -> Array:
         records = np.empty((len(states), self._layout.size))
-        arrays = map(self._c.pointer, (states, references, action, records))
-        self._c.binding_solve_many(self._workspace, len(states), *arrays)
+        arrays = map(pointer, (states, references, action, records))
+        self._c.solve_many(self._workspace, len(states), *arrays)
         return records
 
-    def _read(self, getter: Any, *outputs: Array) -> Any:
+    def _call(self, function: Any, *arrays: Array | None) -> Any:
         with self._lock:
-            return getter(self._workspace, *map(self._c.pointer, outputs))
+            return function(self._workspace, *map(pointer, arrays))
+
+    def _data(self, block: str, *shape: int) -> Array:
+        """The present value of a block that varies."""
+        data = np.empty(self._manifest.data_size)
+        self._call(self._c.data, data)
+        return data[self._manifest.data_starts[block] :][: math.prod(shape)].reshape(shape)
+
+    def _differentiate(
+        self,
+        s: ArrayLike,
+        reference: ArrayLike | None,
+        action: ArrayLike | None,
+        function: Any,
+        *outputs: Any,
+    ) -> None:
+        state, setpoint = self._as_state(s), self._as_reference(reference)
+        first = None if action is None else self._as_action(action)
+        with self._lock:
+            status = STATUSES[self._call(self._c.evaluate, state, setpoint, first, np.empty(3))]
+            if status is Status.UNCERTIFIED:
+                raise TubeError(
+                    "no gradient while the tube does not fit; update the parameters so that it does"
+                )
+            if status not in (Status.OPTIMAL, Status.RELAXED):
+                raise _solve_error(status)
+            self._check(self._call(function, *outputs))
 
     def _flatten(self, blocks: Mapping[str, Array]) -> Array:
         return np.concatenate([np.empty(0), *(blocks[block].ravel() for block in self._shapes)])
@@ -256,7 +331,7 @@ class Controller:
         blocks, start = {}, 0
         for block, shape in self._shapes.items():
             stop = start + math.prod(shape)
-            blocks[block], start = flat[start:stop].reshape(shape), stop
+            blocks[block], start = flat[..., start:stop].reshape(flat.shape[:-1] + shape), stop
         return blocks
 
     def _check(self, code: int) -> None:
@@ -266,12 +341,16 @@ class Controller:
     def _error(self, code: int) -> Error:
         if code == Code.TUBE_DOES_NOT_FIT:
             excess = np.empty(len(self._constraint_names))
-            self._read(self._c.get_excess, excess)
+            self._call(self._c.excess, excess)
             return tube_does_not_fit(self._constraint_names, excess)
         if code == Code.TERMINAL_SET_UNDETERMINED:
             return terminal_set_undetermined(self._manifest.terminal_capacity)
-        kind = SolveError if code in (Code.ILL_CONDITIONED, Code.NO_SOLUTION) else ArgumentError
-        return kind(self._c.ffi.string(self._c.error_message(code)).decode())
+        kind = (
+            SolveError
+            if code in (Code.ILL_CONDITIONED, Code.NO_SOLUTION, Code.NOT_DIFFERENTIABLE)
+            else ArgumentError
+        )
+        return kind(ffi.string(self._c.message(code)).decode())
 
 
 def load(directory: str | os.PathLike[str]) -> Controller:
@@ -281,5 +360,6 @@ def load(directory: str | os.PathLike[str]) -> Controller:
 
 def _solve_error(status: Status) -> SolveError:
     return SolveError(
-        f"the solve ended with status {status.value!r}; check the size of s and of the reference"
+        f"the solve ended with status {status.value!r}. Its numbers are too far apart for the precision: look "
+        "for a huge state or reference, or an unstable plant that can no longer be held over a long horizon"
     )

@@ -1,5 +1,6 @@
 """The generated C API, opened through cffi."""
 
+import re
 from enum import IntEnum
 from pathlib import Path
 from typing import Any
@@ -9,23 +10,33 @@ import cffi
 from tubegen.errors import BuildError
 
 _DECLARATIONS = """
-int NAME_init(void *workspace);
-void NAME_reset(void *workspace);
-int NAME_solve(void *workspace, const double *state, const double *reference, double *action);
-int NAME_value_gradient(void *workspace, double *gradient);
-int NAME_update(void *workspace, const double *parameters);
-int NAME_cover(void *workspace, const double *disturbance);
-int NAME_certified(const void *workspace);
-void NAME_get_parameters(const void *workspace, double *parameters);
-void NAME_get_disturbance(const void *workspace, double *M, double *m);
-void NAME_get_tightening(const void *workspace, double *tightening);
-int NAME_get_terminal_set(const void *workspace, double *rows, double *bounds);
-void NAME_get_excess(const void *workspace, double *excess);
-const char *NAME_error_message(int error);
-size_t NAME_binding_workspace_size(void);
-void NAME_binding_solve_many(void *workspace, size_t count, const double *states, const double *references,
-                             const double *action, double *records);
+size_t size(void);
+int init(void *);
+void reset(void *);
+int certified(void *);
+const char *message(int);
+int act(void *, double *, double *, double *);
+int explore(void *, double *, double *, double *, double *, double *, double *);
+int evaluate(void *, double *, double *, double *, double *);
+void solve_many(void *, size_t, double *, double *, double *, double *);
+int value_gradient(void *, double *, double *);
+int policy_jacobian(void *, double *, double *);
+int update(void *, double *);
+int cover(void *, double *);
+void parameters(void *, double *);
+void enlargement(void *, double *);
+void data(void *, double *);
+void tightening(void *, double *);
+void excess(void *, double *);
+int terminal_set(void *, double *, double *);
+void expand(void *, double *, double *);
+void pull_back(void *, double *, double *, double *);
 """
+_SUFFIX = "_from_python"
+
+ffi = cffi.FFI()
+ffi.cdef(re.sub(r"(\w+)\(", rf"\1{_SUFFIX}(", _DECLARATIONS))
+_DOUBLES = ffi.typeof("double[]")
 
 
 class Code(IntEnum):
@@ -42,25 +53,30 @@ class Code(IntEnum):
     ILL_CONDITIONED = 8
     NO_SOLUTION = 9
     NOT_INITIALISED = 10
+    OUT_OF_BOUNDS = 11
+    FLAT_DISTURBANCE = 12
+    NOT_DIFFERENTIABLE = 13
+
+
+def open_library(path: Path) -> Any:
+    try:
+        return ffi.dlopen(str(path))
+    except OSError as error:
+        raise BuildError(f"cannot load {path}; delete it to have it built again ({error})") from None
+
+
+def pointer(array: Any) -> Any:
+    """A `double *` into a contiguous array, or NULL for `None`."""
+    return ffi.NULL if array is None else ffi.from_buffer(_DOUBLES, array)
 
 
 class Library:
-    """One shared library. Its functions are attributes, without the problem's prefix."""
+    """One controller's shared library. The functions of its binding are attributes."""
 
-    def __init__(self, path: Path, name: str) -> None:
-        self.ffi = cffi.FFI()
-        self.ffi.cdef(_DECLARATIONS.replace("NAME", name))
-        self._prefix = f"{name}_"
-        try:
-            self._handle = self.ffi.dlopen(str(path))
-        except OSError as error:
-            raise BuildError(f"cannot load {path}; delete it to have it built again ({error})") from None
+    def __init__(self, path: Path) -> None:
+        self._handle = open_library(path)
 
     def __getattr__(self, function: str) -> Any:
-        found = getattr(self._handle, self._prefix + function)
+        found = getattr(self._handle, function + _SUFFIX)
         setattr(self, function, found)
         return found
-
-    def pointer(self, array: Any) -> Any:
-        """A `double *` into a contiguous array, or NULL for `None`."""
-        return self.ffi.NULL if array is None else self.ffi.from_buffer("double[]", array)

@@ -4,18 +4,11 @@ import hashlib
 import json
 import os
 import re
-from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
-
-import numpy as np
+from typing import Any
 
 from tubegen.errors import ArgumentError
-from tubegen.problem.polytope import Polytope
-
-if TYPE_CHECKING:
-    from tubegen.problem.problem import Problem
 
 MANIFEST_FILE = "tubegen.json"
 FORMAT = 1
@@ -34,36 +27,21 @@ def as_folder(directory: str | os.PathLike[str]) -> Path:
     return Path(directory)
 
 
-def _plain(value: Any) -> Any:
-    """`value` as JSON holds it."""
-    if isinstance(value, tuple):
-        return [_plain(item) for item in value]
-    return value.tolist() if isinstance(value, np.ndarray) else value
-
-
 @dataclass(frozen=True)
 class Manifest:
     """`problem` has every argument of `Problem`, so a later release can regenerate the folder from it."""
 
     format: int
     precision: str
-    facets: int
+    support: str  # how the C holds W: "box", "facets" or "vertices"
+    set_size: int
+    enlargements: int
     terminal_capacity: int
+    parameters: dict[str, list[int]]  # shapes, in the order of the C vector
+    data_starts: dict[str, int]
+    data_size: int
     problem: dict[str, Any]
     files: dict[str, str]
-
-    @classmethod
-    def describe(
-        cls, problem: "Problem", disturbance: Polytope, terminal_capacity: int, files: Mapping[str, str]
-    ) -> "Manifest":
-        stated = {key: _plain(value) for key, value in vars(problem).items() if not key.startswith("_")}
-        stated["constraints"] = {
-            key: _plain(getattr(problem.constraints, key)) for key in ("C", "D", "c", "names")
-        }
-        if problem.disturbance is not None:
-            stated["disturbance"] = {"M": disturbance.M.tolist(), "m": disturbance.m.tolist()}
-        digests = {relative: digest(text.encode()) for relative, text in files.items()}
-        return cls(FORMAT, "double", len(disturbance.m), terminal_capacity, stated, digests)
 
     @classmethod
     def read(cls, folder: Path) -> "Manifest":
@@ -89,7 +67,7 @@ class Manifest:
         return manifest
 
     def _checksum(self) -> str:
-        return digest(json.dumps(asdict(self), sort_keys=True).encode())
+        return digest(json.dumps(asdict(self)).encode())
 
     def to_json(self) -> str:
         return json.dumps(asdict(self) | {"checksum": self._checksum()}, indent=1) + "\n"
