@@ -44,7 +44,7 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path, default_flags
     with zipfile.ZipFile(next(source.glob("dist/*.whl"))) as wheel:
         wheel.extractall(unpacked)
         packed = {Path(name).name for name in wheel.namelist()}
-    assert {path.name for path in source.rglob("*") if path.suffix in (".py", ".j2")} <= packed
+    assert {path.name for path in source.rglob("*") if path.suffix in (".py", ".j2", ".c", ".h")} <= packed
 
     printed = subprocess.check_output([sys.executable, "-m", "tubegen", "demo"], cwd=unpacked, text=True)
     assert "violations: 0 in 1800 steps" in printed

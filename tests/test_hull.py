@@ -2,14 +2,11 @@ import numpy as np
 import pytest
 from scipy.spatial import ConvexHull
 
-from tubegen.learning.hull import SampleHull
+from tubegen.learning.hull import extreme_points
 
 
 def vertices_of(samples):
-    hull = SampleHull(np.shape(samples)[1])
-    for sample in samples:
-        hull.add(sample)
-    return sorted(map(tuple, hull.vertices))
+    return sorted(map(tuple, extreme_points(np.array(samples, dtype=float))))
 
 
 @pytest.mark.parametrize("dimension", [2, 3, 4, 6])

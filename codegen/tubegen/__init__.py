@@ -11,16 +11,27 @@ from tubegen.runtime.solution import BatchSolution, Solution, Status
 
 if TYPE_CHECKING:
     from tubegen.compiler.pipeline import compile, generate
+    from tubegen.learning.exploration import DistanceExploration, LinearExploration
     from tubegen.learning.q_learning import QLearning
+    from tubegen.learning.safe_design import SafeDesign
+    from tubegen.learning.schedules import Decay
     from tubegen.learning.training import History, train
+    from tubegen.learning.transitions import Transitions
+    from tubegen.plants.nonlinear import NonlinearModel
     from tubegen.problem.parameters import parameter
     from tubegen.problem.problem import Problem
 
 # Imported on first use, so that loading a controller pays for neither CasADi nor SciPy.
 _LAZY = {
+    "Decay": "learning.schedules",
+    "DistanceExploration": "learning.exploration",
     "History": "learning.training",
+    "LinearExploration": "learning.exploration",
+    "NonlinearModel": "plants.nonlinear",
     "Problem": "problem.problem",
     "QLearning": "learning.q_learning",
+    "SafeDesign": "learning.safe_design",
+    "Transitions": "learning.transitions",
     "compile": "compiler.pipeline",
     "generate": "compiler.pipeline",
     "parameter": "problem.parameters",
@@ -32,14 +43,20 @@ __all__ = [
     "BuildError",
     "Constraints",
     "Controller",
+    "Decay",
+    "DistanceExploration",
     "Error",
     "History",
+    "LinearExploration",
+    "NonlinearModel",
     "Polytope",
     "Problem",
     "QLearning",
+    "SafeDesign",
     "Solution",
     "SolveError",
     "Status",
+    "Transitions",
     "TubeError",
     "compile",
     "generate",

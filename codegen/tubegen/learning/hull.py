@@ -1,60 +1,103 @@
-"""The convex hull of the disturbance samples, kept as its vertices."""
+"""The convex hull of samples, kept as its vertices."""
+
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import nnls
 
 from tubegen.arrays import Array, as_array, frozen
+from tubegen.learning import native
+from tubegen.problem.polytope import Polytope
+from tubegen.runtime.library import pointer
 
-# As a fraction of the samples' spread along each axis.
-_INSIDE = 1e-13
 
+class PointHull:
+    """The fewest points whose convex hull holds all points. They may be flat, repeated or few."""
 
-class SampleHull:
-    """The fewest samples whose convex hull holds all samples. They may be flat, repeated or few."""
-
-    def __init__(self, dimension: int) -> None:
-        self._vertices = frozen(np.empty((0, dimension)))
-        # A direction in which each vertex beats all others proves it a vertex, until a sample beats it.
-        self._witnesses = np.empty((0, dimension))
+    def __init__(self, dimension: int, limit: int = 0) -> None:
+        self._c = native.library()
+        self.handle = native.owned(self._c.hull_new(dimension, limit), self._c.hull_free)
+        self._contents = self._c.hull_view(self.handle)
 
     @property
     def vertices(self) -> Array:
-        """One vertex in each row."""
-        return self._vertices
+        return frozen(self._arrays()["points"].copy())
 
-    def add(self, w: ArrayLike) -> bool:
-        """Take in a sample, and return whether the hull grew."""
-        sample = as_array("w", w, self._vertices.shape[1:], "one entry for each state")
-        witness = _separating_direction(self._vertices, sample)
-        if witness is None:
-            return False
-        beaten = np.flatnonzero(np.einsum("ij,ij->i", self._witnesses, self._vertices - sample) <= 0)
-        vertices, witnesses = np.vstack([self._vertices, sample]), np.vstack([self._witnesses, witness])
-        kept = np.ones(len(vertices), dtype=bool)
-        for index in beaten:
-            kept[index] = False
-            if (renewed := _separating_direction(vertices[kept], vertices[index])) is not None:
-                kept[index], witnesses[index] = True, renewed
-        self._vertices, self._witnesses = frozen(vertices[kept]), witnesses[kept]
-        return True
+    @property
+    def is_folded(self) -> bool:
+        return bool(self._contents.facets)
+
+    def add(self, point: ArrayLike) -> None:
+        checked = as_array("w", point, (self._contents.dimension,))
+        if self._c.hull_add(self.handle, pointer(checked)) == native.OUT_OF_MEMORY:
+            raise MemoryError
+
+    def state(self) -> dict[str, Array]:
+        return {name: array.copy() for name, array in self._arrays().items()}
+
+    def restore(self, state: dict[str, Array]) -> None:
+        count, facets = len(state["points"]), len(state["reach"])
+        if self._c.hull_reserve(self.handle, count, facets) == native.OUT_OF_MEMORY:
+            raise MemoryError
+        self._contents.count, self._contents.facets = count, facets
+        for name, array in self._arrays().items():
+            array[...] = state[name]
+
+    def _arrays(self) -> dict[str, Array]:
+        dimension, count, facets = self._contents.dimension, self._contents.count, self._contents.facets
+        shapes = {
+            **dict.fromkeys(("points", "witnesses"), (count, dimension)),
+            **dict.fromkeys(("lower", "upper"), (dimension,)),
+            **{"normals": (facets, dimension), "reach": (facets,)},
+        }
+        return {name: native.view(getattr(self._contents, name), *shape) for name, shape in shapes.items()}
 
 
-def _separating_direction(points: Array, candidate: Array) -> Array | None:
-    """A direction in which `candidate` lies beyond all `points`, or `None` if it is in their hull."""
-    if len(points) == 0:
-        return np.zeros_like(candidate)
-    offsets = points - candidate
-    spread = np.abs(offsets).max(axis=0)
-    units = np.where(spread > 0, spread, 1.0)
-    system = np.vstack([(offsets / units).T, np.ones(len(points))])
-    try:
-        weights, _ = nnls(system, np.eye(len(system))[-1])
-    except RuntimeError:  # no verdict, and keeping a point is always safe
-        return np.zeros_like(candidate)
-    nearest = system[:-1] @ weights / weights.sum()
-    if np.abs(nearest).max() <= _INSIDE:
-        return None
-    direction: Array = -nearest / units
-    # Very near the hull, rounding can spoil the direction; a zero one is renewed at the next sample.
-    return direction if (offsets @ direction < 0).all() else np.zeros_like(candidate)
+def extreme_points(points: Array) -> Array:
+    hull = PointHull(points.shape[1])
+    for point in points:
+        hull.add(point)
+    return hull.vertices
+
+
+class SampleHull:
+    """What a learner remembers of the disturbances that it has seen."""
+
+    def __init__(self, points: PointHull, first_model: Array, model: Callable[[], Array]) -> None:
+        # Each point is a disturbance under the first [A B b], followed by (s, a) if A or B can change.
+        self._points, self._first_model, self._model = points, first_model, model
+        self._states = len(first_model)
+        self.samples = 0
+
+    @property
+    def vertices(self) -> Array:
+        """The hull's vertices under the present model, one in each row."""
+        points, change = self._points.vertices, self._model() - self._first_model
+        disturbances = points[:, : self._states] - change[:, -1]
+        if points.shape[1] == self._states:
+            return frozen(disturbances)
+        return extreme_points(disturbances - points[:, self._states :] @ change[:, :-1].T)
+
+    @property
+    def transitions(self) -> Array | None:
+        """If A or B is learned, the vertices of the hull of the rows `(s, a, s_next)`."""
+        w, stage = np.hsplit(self._points.vertices, [self._states])
+        if stage.shape[1] == 0:
+            return None
+        return np.hstack([stage, stage @ self._first_model[:, :-1].T + self._first_model[:, -1] + w])
+
+    @property
+    def envelope(self) -> Polytope | None:
+        """Once `max_vertices` is reached, the set around all samples that takes the vertices' place.
+
+        It is a set of disturbances or, if A or B is learned, of rows `(s, a, s_next)`.
+        """
+        if not self._points.is_folded:
+            return None
+        state = self._points.state()
+        box = Polytope.box(state["lower"], state["upper"])
+        in_w, in_stage = np.hsplit(np.vstack([box.M, state["normals"]]), [self._states])
+        bounds = np.concatenate([box.m, state["reach"]]) + in_w @ self._first_model[:, -1]
+        if in_stage.shape[1] == 0:
+            return Polytope(in_w, bounds - in_w @ self._model()[:, -1])
+        return Polytope(np.hstack([in_stage - in_w @ self._first_model[:, :-1], in_w]), bounds)

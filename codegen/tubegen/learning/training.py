@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from tubegen.arrays import Array, as_count, as_number
 from tubegen.errors import ArgumentError
-from tubegen.learning.q_learning import QLearning
+from tubegen.learning.learner import Learner
 from tubegen.problem.constraints import Constraints
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ class History:
 
 
 def train(
-    learner: QLearning,
+    learner: Learner,
     env: "gymnasium.Env[Any, Any]",
     steps: int = 1000,
     *,
@@ -77,7 +77,7 @@ def train(
     return history
 
 
-def _blank_history(learner: QLearning, steps: int) -> History:
+def _blank_history(learner: Learner, steps: int) -> History:
     nx, nu = learner.mpc.problem.B.shape
 
     def blank(*shape: int) -> Array:

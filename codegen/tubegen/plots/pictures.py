@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from tubegen.arrays import Array, as_array, as_pair, as_reference
 from tubegen.errors import ArgumentError
-from tubegen.learning.hull import SampleHull
+from tubegen.learning.hull import extreme_points
 from tubegen.plots import polygons
 from tubegen.problem.polytope import Polytope
 from tubegen.runtime.controller import Controller
@@ -61,9 +61,6 @@ def noise_space(
     """The samples and their hull in the last controller's disturbance set, and the others' in outline."""
     *earlier, (name, mpc) = _planar(controllers)
     points = as_array("samples", samples, (None, 2), "one w in each row")
-    hull = SampleHull(2)
-    for point in points:
-        hull.add(point)
 
     figure, axes = _canvas(labels)
     _fill(axes, polygons.corners(mpc.disturbance), f"W, {name}", "#7fe3e8")
@@ -72,7 +69,7 @@ def noise_space(
     if true_set is not None:
         _outline(axes, polygons.corners(true_set), "true noise set", "-")
     axes.plot(*points.T, "k.", markersize=3 if len(points) < 1000 else 1, label="samples")
-    vertices = polygons.around_centre(hull.vertices)
+    vertices = polygons.around_centre(extreme_points(points))
     axes.plot(*np.vstack([vertices, vertices[:1]]).T, "r.-", linewidth=0.8, markersize=8, label="their hull")
     return _with_legend(figure, axes)
 

@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 
 _FLOAT = np.dtype(np.float64)
 _CACHE_LINE = 64
+# A cost this many times steeper than the problem's own decides the action alone.
+_OVERRIDING = 1e9
 
 
 class Controller:
@@ -115,16 +117,19 @@ class Controller:
         *,
         slope: ArrayLike | None = None,
         target: ArrayLike | None = None,
-        weight: ArrayLike = 1.0,
+        weight: ArrayLike | None = None,
     ) -> Array:
         """The action `u` when `slope' u` and `sum(weight * (u - target)^2)` are added to the cost.
 
+        Without a `weight`, the action is the safe one nearest to `target`.
         The added cost never buys slack: where no plan without slack exists, this is `act`.
         """
         state, setpoint = self._as_state(s), self._as_reference(reference)
         tilt = None if slope is None else self._as_action(slope, "slope")
         aim = None if target is None else self._as_action(target, "target")
-        weights = None if target is None else spread_over("weight", weight, (self._nu,))
+        if target is not None and weight is None:
+            weight = _OVERRIDING * self._action_curvature().diagonal().max()
+        weights = None if target is None or weight is None else spread_over("weight", weight, (self._nu,))
         if weights is not None and weights.min() < 0:
             raise ArgumentError(f"weight must not be negative; got {weights.min():g}")
         action = np.empty(self._nu)
@@ -297,6 +302,12 @@ class Controller:
     def _call(self, function: Any, *arrays: Array | None) -> Any:
         with self._lock:
             return function(self._workspace, *map(pointer, arrays))
+
+    def _action_curvature(self) -> Array:
+        """The unconstrained Hessian of `Q` in the action."""
+        curvature = np.empty((self._nu, self._nu))
+        self._call(self._c.curvature, curvature)
+        return curvature
 
     def _data(self, block: str, *shape: int) -> Array:
         """The present value of a block that varies."""

@@ -25,6 +25,7 @@ int update(void *, double *);
 int cover(void *, double *);
 void parameters(void *, double *);
 void enlargement(void *, double *);
+void curvature(void *, double *);
 void data(void *, double *);
 void tightening(void *, double *);
 void excess(void *, double *);
@@ -58,9 +59,9 @@ class Code(IntEnum):
     NOT_DIFFERENTIABLE = 13
 
 
-def open_library(path: Path) -> Any:
+def open_library(path: Path, declarations: cffi.FFI = ffi) -> Any:
     try:
-        return ffi.dlopen(str(path))
+        return declarations.dlopen(str(path))
     except OSError as error:
         raise BuildError(f"cannot load {path}; delete it to have it built again ({error})") from None
 

@@ -1,0 +1,69 @@
+"""Safe steps of one controller's parameters."""
+
+import contextlib
+
+import numpy as np
+
+from tubegen.arrays import Array
+from tubegen.errors import Error
+from tubegen.learning import native
+from tubegen.learning.hull import PointHull, SampleHull
+from tubegen.learning.safe_design import SafeDesign, c_setting
+from tubegen.runtime.controller import Controller
+from tubegen.runtime.library import pointer
+
+
+class Stepper:
+    """Holds the samples, and keeps the controller's disturbance set around them.
+
+    A transition is one row: state, action, next state, reference, cost, and the discount on what follows.
+    Gradients and moves are in the scaled norm of the parameters at `begin`.
+    """
+
+    def __init__(self, mpc: Controller, design: SafeDesign, arrays: dict[str, Array], batch: int) -> None:
+        self._mpc, self.arrays, self.c = mpc, arrays, native.library()
+        self.row_size = 3 * mpc._nx + 2 * mpc._nu + 2
+        stage = mpc._nx + mpc._nu if "model" in mpc._manifest.data_starts else 0
+        self.points = PointHull(mpc._nx + stage, design.max_vertices or 0)
+        self._first_model = np.column_stack([arrays["model"], arrays["drift"]])
+        self.hull = SampleHull(self.points, self._first_model, lambda: _present_model(mpc, arrays))
+        setting = c_setting(mpc, design, arrays)
+        self.handle = native.owned(self.c.learner_new(setting, self.points.handle, batch), self.c.learner_free)
+
+    def recertify(self) -> bool:
+        """After an outlier, the set may still fit if it gives up its room in other directions."""
+        mpc = self._mpc
+        if "m" in mpc._shapes:
+            m = np.empty(mpc._shapes["m"])
+            self.c.learner_tightest(self.handle, pointer(m))
+            with contextlib.suppress(Error):
+                mpc.update(m=np.maximum(m, mpc._blocks(self.arrays["lower"])["m"]))
+        return mpc.certified
+
+    def linearise(self, transitions: Array) -> tuple[Array, Array]:
+        """Q's gradients and the temporal-difference errors, for the transitions without slack."""
+        slopes, errors = np.empty((len(transitions), self._mpc._parameter_count)), np.empty(len(transitions))
+        kept = self.c.learner_linearise(
+            self.handle, pointer(transitions), len(transitions), pointer(slopes), pointer(errors)
+        )
+        return slopes[:kept], errors[:kept]
+
+    def scaled(self, gradient: Array) -> Array:
+        result = np.empty(self._mpc._parameter_count)
+        self.c.learner_scale_gradient(self.handle, pointer(np.ascontiguousarray(gradient)), pointer(result))
+        return result
+
+    def project(self, move: Array) -> None:
+        """Aim at the safe parameters nearest to where `move` leads."""
+        self.c.learner_project(self.handle, pointer(np.ascontiguousarray(move)))
+
+
+def _present_model(mpc: Controller, arrays: dict[str, Array]) -> Array:
+    model, drift = arrays["model"], arrays["drift"]
+    varying = mpc._manifest.data_starts
+    return np.column_stack(
+        [
+            mpc._data("model", *model.shape) if "model" in varying else model,
+            mpc._data("b", len(drift)) if "b" in varying else drift,
+        ]
+    )

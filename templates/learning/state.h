@@ -1,0 +1,79 @@
+/* A learner's working memory, and its view of a transition. */
+
+enum { OPTIMAL, RELAXED, NOT_FINITE = 1 };
+enum { VALUE, LARGEST_SLACK, TOTAL_SLACK, RESULTS };
+/* The most safe-design constraints that can be active in one step. */
+enum { MAX_ACTIVE = 1024 };
+
+struct learner {
+    setting is;
+    hull *samples;
+    nearest q;
+    separator corners;
+    pool memory;
+
+    double *old, *aim, *base, *trial; /* parameters */
+    double *data, *slopes;            /* of the trial, and in it */
+    double *gradient, *row, *y_at_trial, *move;
+    double *units, *pivot, *lengths, *root_H, *root_P, *square, *half;
+    double *point, *direction, *w, *pushed;
+    double *rows, *aims, *targets;
+    double *guard, allowed[RESULTS]; /* the transition whose next state must need no more slack */
+    int moved;                       /* whether the controller may differ from `old` */
+};
+
+static inline int stage_size(const learner *l) { return l->is.states + l->is.actions; }
+static inline int transition_size(const learner *l) { return 2 * stage_size(l) + l->is.states + 2; }
+static inline double *next_state_of(const learner *l, double *transition) { return transition + stage_size(l); }
+static inline double *reference_of(const learner *l, double *transition) { return next_state_of(l, transition) + l->is.states; }
+
+static inline double *normal_of(const learner *l, int facet)
+{
+    return (l->is.at_M == NONE ? l->is.normals : l->data + l->is.at_M) + facet * l->is.states;
+}
+
+static int evaluate_next_state(learner *l, double *transition, double *results)
+{
+    return l->is.mpc.evaluate(l->is.mpc.workspace, next_state_of(l, transition), reference_of(l, transition), NULL, results);
+}
+
+static int evaluate_action(learner *l, double *transition, double *results)
+{
+    return l->is.mpc.evaluate(l->is.mpc.workspace, transition, reference_of(l, transition), transition + l->is.states, results);
+}
+
+learner *learner_new(setting *given, hull *samples, int batch)
+{
+    learner *l = calloc(1, sizeof *l);
+    if (!l) return NULL;
+    l->is = *given;
+    l->samples = samples;
+    samples->test.rounding = given->rounding;
+    samples->test.rounded = given->states;
+    pool *memory = &l->memory;
+    const int np = given->parameters, nx = given->states, nz = stage_size(l), rows = batch < np ? batch : np;
+    allocate_nearest(&l->q, memory, np + rows, rows + (np < MAX_ACTIVE ? np : MAX_ACTIVE));
+    allocate_separator(&l->corners, memory, nx);
+    const struct {
+        double **array;
+        size_t size;
+    } arrays[] = {
+        {&l->old, np}, {&l->aim, np}, {&l->base, np}, {&l->trial, np}, {&l->gradient, np + 1},
+        {&l->row, np + rows + 1}, {&l->y_at_trial, np}, {&l->move, np},
+        {&l->data, given->data}, {&l->slopes, given->data},
+        {&l->units, nx}, {&l->pivot, nx}, {&l->w, nx}, {&l->pushed, nx}, {&l->lengths, given->set_size},
+        {&l->root_H, nz * nz}, {&l->root_P, nx * nx}, {&l->square, nz * nz}, {&l->half, nz * nz},
+        {&l->point, nx + nz}, {&l->direction, nx + nz},
+        {&l->rows, (size_t)rows * np}, {&l->aims, rows}, {&l->targets, batch}, {&l->guard, transition_size(l)},
+    };
+    for (size_t i = 0; i < sizeof arrays / sizeof *arrays; ++i) *arrays[i].array = take(memory, arrays[i].size);
+    if (!memory->failed) return l;
+    learner_free(l);
+    return NULL;
+}
+
+void learner_free(learner *l)
+{
+    release(&l->memory);
+    free(l);
+}

@@ -1,0 +1,90 @@
+/* From the old parameters toward an aim, as far as the controller stays feasible. */
+
+/* In the scaled norm, where one is the size of a block. */
+#define LONGEST_MOVE 0.5
+enum { MAX_SLACK_CUTS = 8 };
+
+/* Returns zero if there is no solution at the next state to keep feasible. */
+int learner_begin(learner *l, double *last_transition)
+{
+    const controller *mpc = &l->is.mpc;
+    mpc->parameters(mpc->workspace, l->old);
+    mpc->data(mpc->workspace, l->data);
+    copy(l->is.parameters, l->old, l->aim);
+    copy(transition_size(l), last_transition, l->guard);
+    choose_metric(l);
+    l->moved = 0;
+    return evaluate_next_state(l, l->guard, l->allowed) <= RELAXED;
+}
+
+/* The sum of slacks has the value's gradient over the penalty, but for terms too small to matter. */
+static finding keep_slack(learner *l)
+{
+    double needed[RESULTS];
+    if (evaluate_next_state(l, l->guard, needed) > RELAXED) return IMPOSSIBLE;
+    if (needed[LARGEST_SLACK] <= l->allowed[LARGEST_SLACK]) return HOLDS;
+    const double growth = needed[TOTAL_SLACK] - l->allowed[TOTAL_SLACK];
+    if (!l->is.constrains_slack || !(growth > 0)) return IMPOSSIBLE;
+    if (l->is.mpc.value_gradient(l->is.mpc.workspace, l->gradient, NULL) != 0) return IMPOSSIBLE;
+    return cut(l, 1.01 * growth * l->is.penalty);
+}
+
+/* Makes the move in l->q safe, and gives the result to the controller. Returns whether all went well. */
+static int try_move(learner *l, int guarded)
+{
+    finding found = WAS_CUT;
+    for (int cuts = 0; found == WAS_CUT && cuts <= MAX_SLACK_CUTS; ++cuts) {
+        if (!make_safe(l) || l->is.mpc.update(l->is.mpc.workspace, l->trial) != 0) return 0;
+        l->moved = 1;
+        found = guarded ? keep_slack(l) : HOLDS;
+    }
+    return found == HOLDS;
+}
+
+/* Aims at the safe parameters nearest to old + S move. */
+void learner_project(learner *l, double *move)
+{
+    const int np = l->is.parameters;
+    double fraction = smaller(1, LONGEST_MOVE / length_of(np, move));
+    copy(np, l->old, l->base);
+    for (int halving = 0; halving <= l->is.halvings; ++halving, fraction /= 2) {
+        start_nearest(&l->q, np);
+        add_scaled(np, fraction, move, l->q.y);
+        if (!make_safe(l)) continue;
+        copy(np, l->trial, l->aim);
+        return;
+    }
+}
+
+/* The same set with rows as long as before. The metric ignores their lengths, which would otherwise drift. */
+static void rescale_rows(learner *l)
+{
+    const setting *is = &l->is;
+    for (int i = 0; i < is->set_size; ++i) {
+        double *normal = l->base + is->own_M + i * is->states;
+        const double factor = length_of(is->states, l->old + is->own_M + i * is->states) / length_of(is->states, normal);
+        if (!(factor < HUGE_VAL)) continue;
+        scale_by(is->states, factor, normal);
+        l->base[is->own_m + i] *= factor;
+    }
+}
+
+void learner_retreat(learner *l)
+{
+    if (l->moved) (void)l->is.mpc.update(l->is.mpc.workspace, l->old);
+}
+
+/* Returns whether the parameters changed. If no step is accepted, the controller gets the old ones back. */
+int learner_advance(learner *l, double fraction)
+{
+    const int np = l->is.parameters;
+    const int has_aim = memcmp(l->aim, l->old, np * sizeof(double)) != 0;
+    for (int halving = 0; has_aim && halving <= l->is.halvings; ++halving, fraction /= 2) {
+        for (int i = 0; i < np; ++i) l->base[i] = l->old[i] + fraction * (l->aim[i] - l->old[i]);
+        if (l->is.rescales_rows) rescale_rows(l);
+        start_nearest(&l->q, np);
+        if (try_move(l, 1)) return 1;
+    }
+    learner_retreat(l);
+    return 0;
+}
