@@ -1,6 +1,7 @@
 """Seeded random problems, as plain data that the product and the reference both read."""
 
 import numpy as np
+import scipy.optimize
 
 import tubegen
 from reference import lqr
@@ -129,3 +130,10 @@ def cart(**changes):
         "disturbance": tubegen.Polytope.box([-0.02, -0.02], [0.02, 0.02]),
     }
     return tubegen.Problem(**(arguments | changes))
+
+
+def vertices_of_disturbance(data, rng, count=16):
+    directions = rng.normal(size=(count, len(data["A"])))
+    return np.array(
+        [scipy.optimize.linprog(c, data["M"], data["m"], bounds=(None, None)).x for c in directions]
+    )

@@ -131,7 +131,8 @@ class Reference:
         for on_state, offset in zip(self.G, self.g, strict=True):
             yield np.concatenate([np.zeros(width - self.nx), on_state]), offset, True
 
-    def solve(self, s, reference=None, action=None):
+    def solve(self, s, reference=None, action=None, first_cost=None):
+        """`first_cost` is the diagonal and the slope of a further cost on the first action."""
         nx, nz, N = self.nx, self.nx + self.nu, self.horizon
         r = self.reference if reference is None else np.asarray(reference)
         width = N * nz + nx
@@ -139,6 +140,10 @@ class Reference:
         hessian = scipy.linalg.block_diag(*(w * self.H for w in weights[:-1]), weights[-1] * self.P)
         slope = np.concatenate([*(w * self.h for w in weights[:-1]), weights[-1] * self.p])
         target = np.concatenate([np.tile(r, N), r[:nx]])
+
+        if first_cost is not None:
+            hessian[nx:nz, nx:nz] += np.diag(first_cost[0])
+            slope[nx:nz] += first_cost[1] + 2 * first_cost[0] * r[nx:]
 
         given = np.asarray(s) if action is None else np.concatenate([s, action])
         equalities, right = [np.eye(len(given), width)], [given]

@@ -1,18 +1,16 @@
 import numpy as np
 import pytest
-import scipy.optimize
 
 import tubegen
-from cases import KINDS, as_problem, cart, random_data, random_queries
+from cases import KINDS, as_problem, cart, random_data, random_queries, vertices_of_disturbance
 
 
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "no_terminal_set"])
 def test_vertex_disturbances_cause_no_violation_and_no_slack(kind):
     data, steady = random_data(kind, 0)
     data |= {"penalty": 1e9}
-    mpc, rng, nx = tubegen.compile(as_problem(data)), np.random.default_rng(0), len(data["A"])
-    directions = rng.normal(size=(16, nx))
-    vertices = [scipy.optimize.linprog(c, data["M"], data["m"], bounds=(None, None)).x for c in directions]
+    mpc, rng = tubegen.compile(as_problem(data)), np.random.default_rng(0)
+    vertices = vertices_of_disturbance(data, rng)
     starts = [s for s, _ in random_queries(data, steady, 0, 12) if mpc.solve(s).status == "optimal"]
     assert starts
     nearest = -np.inf

@@ -18,3 +18,16 @@ def test_the_cart_learns_to_stand_nearer_to_its_limit(tmp_path):
 def test_the_benchmark_finds_that_both_solvers_agree(tmp_path):
     table = run(tmp_path, "benchmarks/solve_time.py", "linear", "--steps", "50", "--passes", "1")
     assert "| linear | 50 |" in table
+
+
+def test_the_linear_system(tmp_path):
+    lines = re.findall(r"(\d+) violations.* from (\S+) to (\S+)", run(tmp_path, "examples/linear.py"))
+    assert [count for count, _, _ in lines] == ["0"] * 3
+    assert all(float(after) < float(before) for _, before, after in lines[:2])
+    assert len(list(tmp_path.glob("linear/*.png"))) == 12
+
+
+def test_the_evaporator(tmp_path, default_flags):
+    frozen, learned = map(float, re.findall(r"steady state (\S+)", run(tmp_path, "examples/evaporator.py")))
+    assert learned <= 0.85 * frozen
+    assert len(list(tmp_path.glob("evaporator/*.png"))) == 3

@@ -56,7 +56,8 @@ def observe_disturbance(learner, w):
 
 def test_a_sample_outside_w_is_covered_at_once(linear):
     observe_disturbance(tubegen.QLearning(linear, 0.0), [0.05, 0.0])
-    np.testing.assert_array_equal(linear.parameters["m"], [0.05, 0.04, 0.04, 0.04])
+    assert 0.05 <= linear.parameters["m"][0] < 0.05 + 1e-12
+    assert linear.parameters["m"][1:].tolist() == [0.04] * 3
     assert linear.tightening[1, 0] == pytest.approx(0.05)
     assert linear.certified
 

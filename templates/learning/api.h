@@ -13,6 +13,8 @@ typedef struct {
     int (*certified)(void *);
     void (*parameters)(void *, double *);
     void (*data)(void *, double *);
+    void (*crowding)(void *, double *);
+    void (*crowding_gradient)(void *, int, double *);
     void (*expand)(void *, double *, double *);
     void (*pull_back)(void *, double *, double *, double *);
 } controller;

@@ -55,7 +55,7 @@ static inline void rotate(int n, double cosine, double sine, double *a, double *
 
 /* Zeroed vectors that are freed together. */
 typedef struct {
-    void *blocks[48];
+    void *blocks[64];
     int count, failed;
 } pool;
 

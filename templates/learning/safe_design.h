@@ -1,4 +1,4 @@
-/* The safe-design constraints, as cutting planes on the move in l->q.
+/* The safe-design constraints, as cutting planes on the move in l->q->
  *
  * Each is evaluated exactly at the trial, and linearised there only if it is violated. So a move is accepted
  * only where the constraints themselves hold, even those that are not linear in the parameters. */
@@ -12,14 +12,14 @@ static inline finding worse(finding a, finding b) { return a > b ? a : b; }
 static finding cut(learner *l, double excess)
 {
     const int np = l->is.parameters;
-    clear(l->q.size, l->row);
+    clear(l->q->size, l->row);
     learner_scale_gradient(l, l->gradient, l->row);
-    for (int i = 0; i < np; ++i) excess += l->row[i] * (l->q.y[i] - l->y_at_trial[i]);
+    for (int i = 0; i < np; ++i) excess += l->row[i] * (l->q->y[i] - l->y_at_trial[i]);
     if (excess <= 0) return WAS_CUT; /* by an earlier cut of this round */
     const double length = length_of(np, l->row);
     if (!(length > 0 && length < HUGE_VAL)) return IMPOSSIBLE;
     scale_by(np, 1 / length, l->row);
-    return impose(&l->q, l->row, excess / length, NONE) ? WAS_CUT : IMPOSSIBLE;
+    return impose(l->q, l->row, excess / length, NONE) ? WAS_CUT : IMPOSSIBLE;
 }
 
 /* The same for a function of the data with the slopes l->slopes, which it clears. */
@@ -140,8 +140,8 @@ static finding keep_limits(learner *l)
 static finding examine_move(learner *l)
 {
     const setting *is = &l->is;
-    copy(is->parameters, l->q.y, l->y_at_trial);
-    apply_move(l, l->base, l->q.y, l->trial);
+    copy(is->parameters, l->q->y, l->y_at_trial);
+    apply_move(l, l->base, l->q->y, l->trial);
     if (!all_finite(is->parameters, l->trial)) return IMPOSSIBLE;
     finding found = keep_bounds(l);
     if (found != HOLDS) return found; /* an expression may be undefined out there */

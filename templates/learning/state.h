@@ -8,17 +8,19 @@ enum { MAX_ACTIVE = 1024 };
 struct learner {
     setting is;
     hull *samples;
-    nearest q;
+    nearest model, projection, *q; /* of a Gauss-Newton step, of one trial, and the one that takes cuts */
     separator corners;
     pool memory;
 
     double *old, *aim, *base, *trial; /* parameters */
     double *data, *slopes;            /* of the trial, and in it */
-    double *gradient, *row, *y_at_trial, *move;
+    double *gradient, *row, *y_at_trial, *descent;
     double *units, *pivot, *lengths, *root_H, *root_P, *square, *half;
     double *point, *direction, *w, *pushed;
-    double *rows, *aims, *targets;
+    double *rows, *aims, *targets, *slacks;
+    double *crowding, *most_crowding, *room, *crowding_rows;
     double *guard, allowed[RESULTS]; /* the transition whose next state must need no more slack */
+    double radius;                   /* of the trials of a fit */
     int moved;                       /* whether the controller may differ from `old` */
 };
 
@@ -52,19 +54,23 @@ learner *learner_new(setting *given, hull *samples, int batch)
     samples->test.rounded = given->states;
     pool *memory = &l->memory;
     const int np = given->parameters, nx = given->states, nz = stage_size(l), rows = batch < np ? batch : np;
-    allocate_nearest(&l->q, memory, np + rows, rows + (np < MAX_ACTIVE ? np : MAX_ACTIVE));
+    const int active = np < MAX_ACTIVE ? np : MAX_ACTIVE;
+    allocate_nearest(&l->model, memory, np + rows, rows + active);
+    allocate_nearest(&l->projection, memory, np, active);
     allocate_separator(&l->corners, memory, nx);
     const struct {
         double **array;
         size_t size;
     } arrays[] = {
         {&l->old, np}, {&l->aim, np}, {&l->base, np}, {&l->trial, np}, {&l->gradient, np + 1},
-        {&l->row, np + rows + 1}, {&l->y_at_trial, np}, {&l->move, np},
+        {&l->row, np + rows + 1}, {&l->y_at_trial, np}, {&l->descent, np},
         {&l->data, given->data}, {&l->slopes, given->data},
         {&l->units, nx}, {&l->pivot, nx}, {&l->w, nx}, {&l->pushed, nx}, {&l->lengths, given->set_size},
+        {&l->crowding, given->constraints}, {&l->most_crowding, given->constraints},
+        {&l->room, given->constraints}, {&l->crowding_rows, (size_t)given->constraints * np},
         {&l->root_H, nz * nz}, {&l->root_P, nx * nx}, {&l->square, nz * nz}, {&l->half, nz * nz},
         {&l->point, nx + nz}, {&l->direction, nx + nz},
-        {&l->rows, (size_t)rows * np}, {&l->aims, rows}, {&l->targets, batch}, {&l->guard, transition_size(l)},
+        {&l->rows, (size_t)rows * np}, {&l->aims, rows}, {&l->targets, batch}, {&l->slacks, batch}, {&l->guard, transition_size(l)},
     };
     for (size_t i = 0; i < sizeof arrays / sizeof *arrays; ++i) *arrays[i].array = take(memory, arrays[i].size);
     if (!memory->failed) return l;

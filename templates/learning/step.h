@@ -2,7 +2,10 @@
 
 /* In the scaled norm, where one is the size of a block. */
 #define LONGEST_MOVE 0.5
-enum { MAX_SLACK_CUTS = 8 };
+/* A tube that filled the constraints would block every later step, and fail at the next sample outside W. */
+#define MOST_CROWDING 0.9
+#define CROWDING_ALLOWANCE 0.005
+enum { MAX_CUTS = 8 };
 
 /* Returns zero if there is no solution at the next state to keep feasible. */
 int learner_begin(learner *l, double *last_transition)
@@ -13,32 +16,60 @@ int learner_begin(learner *l, double *last_transition)
     copy(l->is.parameters, l->old, l->aim);
     copy(transition_size(l), last_transition, l->guard);
     choose_metric(l);
+    mpc->crowding(mpc->workspace, l->most_crowding);
+    for (int i = 0; i < l->is.constraints; ++i) l->most_crowding[i] = larger(l->most_crowding[i], MOST_CROWDING);
     l->moved = 0;
     return evaluate_next_state(l, l->guard, l->allowed) <= RELAXED;
 }
 
-/* The sum of slacks has the value's gradient over the penalty, but for terms too small to matter. */
+/* Takes back the slack that the last solve has gained. The sum of slacks has the value's gradient over the penalty,
+ * but for terms too small to matter. */
+static finding cut_slack(learner *l, double growth)
+{
+    if (!(growth > 0) || l->is.mpc.value_gradient(l->is.mpc.workspace, l->gradient, NULL) != 0) return IMPOSSIBLE;
+    return cut(l, 1.01 * growth * l->is.penalty);
+}
+
 static finding keep_slack(learner *l)
 {
     double needed[RESULTS];
     if (evaluate_next_state(l, l->guard, needed) > RELAXED) return IMPOSSIBLE;
     if (needed[LARGEST_SLACK] <= l->allowed[LARGEST_SLACK]) return HOLDS;
-    const double growth = needed[TOTAL_SLACK] - l->allowed[TOTAL_SLACK];
-    if (!l->is.constrains_slack || !(growth > 0)) return IMPOSSIBLE;
-    if (l->is.mpc.value_gradient(l->is.mpc.workspace, l->gradient, NULL) != 0) return IMPOSSIBLE;
-    return cut(l, 1.01 * growth * l->is.penalty);
+    return l->is.constrains_slack ? cut_slack(l, needed[TOTAL_SLACK] - l->allowed[TOTAL_SLACK]) : IMPOSSIBLE;
+}
+
+static finding keep_room(learner *l)
+{
+    const controller *mpc = &l->is.mpc;
+    finding found = HOLDS;
+    mpc->crowding(mpc->workspace, l->crowding);
+    for (int i = 0; i < l->is.constraints; ++i) {
+        const double excess = l->crowding[i] - l->most_crowding[i];
+        if (excess <= 0) continue;
+        mpc->crowding_gradient(mpc->workspace, i, l->gradient);
+        found = worse(found, cut(l, excess + CROWDING_ALLOWANCE));
+    }
+    return found;
 }
 
 /* Makes the move in l->q safe, and gives the result to the controller. Returns whether all went well. */
 static int try_move(learner *l, int guarded)
 {
     finding found = WAS_CUT;
-    for (int cuts = 0; found == WAS_CUT && cuts <= MAX_SLACK_CUTS; ++cuts) {
+    for (int cuts = 0; found == WAS_CUT && cuts <= MAX_CUTS; ++cuts) {
         if (!make_safe(l) || l->is.mpc.update(l->is.mpc.workspace, l->trial) != 0) return 0;
         l->moved = 1;
-        found = guarded ? keep_slack(l) : HOLDS;
+        found = keep_room(l);
+        if (guarded && found == HOLDS) found = keep_slack(l);
     }
     return found == HOLDS;
+}
+
+static void start_trial(learner *l, double fraction, const double *move)
+{
+    l->q = &l->projection;
+    start_nearest(l->q, l->is.parameters);
+    add_scaled(l->is.parameters, fraction, move, l->q->y);
 }
 
 /* Aims at the safe parameters nearest to old + S move. */
@@ -48,8 +79,7 @@ void learner_project(learner *l, double *move)
     double fraction = smaller(1, LONGEST_MOVE / length_of(np, move));
     copy(np, l->old, l->base);
     for (int halving = 0; halving <= l->is.halvings; ++halving, fraction /= 2) {
-        start_nearest(&l->q, np);
-        add_scaled(np, fraction, move, l->q.y);
+        start_trial(l, fraction, move);
         if (!make_safe(l)) continue;
         copy(np, l->trial, l->aim);
         return;
@@ -82,7 +112,7 @@ int learner_advance(learner *l, double fraction)
     for (int halving = 0; has_aim && halving <= l->is.halvings; ++halving, fraction /= 2) {
         for (int i = 0; i < np; ++i) l->base[i] = l->old[i] + fraction * (l->aim[i] - l->old[i]);
         if (l->is.rescales_rows) rescale_rows(l);
-        start_nearest(&l->q, np);
+        start_trial(l, 0, l->old);
         if (try_move(l, 1)) return 1;
     }
     learner_retreat(l);

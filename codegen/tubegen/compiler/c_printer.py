@@ -85,7 +85,7 @@ def _runs(steps: list[Step]) -> dict[int, int]:
             (result, steps[source][1], entry - steps[source][2]) if steps[source][0] == "input" else (index,)
         )
 
-    lengths = {}
+    lengths: dict[int, int] = {}
     for _, group in groupby((index for index, step in enumerate(steps) if step[0] == "output"), offset):
         if len(run := list(group)) >= _SHORTEST_COPY:
             lengths |= dict.fromkeys(run, 0) | {run[0]: len(run)}

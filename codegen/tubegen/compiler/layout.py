@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from itertools import accumulate
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -73,7 +74,7 @@ class Layout:
         problem, parts = self._problem, [np.empty(0)]
         for name in problem.learn:
             value = problem._value(name)
-            plain = {"value": value, "lower": -np.inf, "upper": np.inf}[field]
+            plain: Any = {"value": value, "lower": -np.inf, "upper": np.inf}[field]
             parts.append(np.broadcast_to(getattr(problem._parameters.get(name), field, plain), value.shape))
         return np.concatenate([part.ravel() for part in parts])
 

@@ -78,7 +78,7 @@ def _count_terminal_rows(problem: Problem, disturbance: Polytope, limit: int) ->
             steps.append(next(tube))
         rows, bounds = steps[step][0], room - steps[problem.horizon + step][1]
         peaks = np.maximum(peaks, np.abs(rows))
-        alive = (np.abs(rows) > VANISHED * peaks).any(axis=1)
+        alive = np.count_nonzero(np.abs(rows) > VANISHED * peaks, axis=1)
         # A row that is implied at one step is implied at all later ones.
         open_rows = [i for i in open_rows if alive[i] and not _is_implied(program, rows[i], bounds[i])]
         for i in open_rows:

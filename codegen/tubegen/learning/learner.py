@@ -49,7 +49,9 @@ class Learner:
         self.steps = self.updates = 0
         self._design = design or SafeDesign()
         self._batch_size = as_count("batch_size", batch_size)
-        self._update_every = self._batch_size if update_every is None else as_count("update_every", update_every)
+        self._update_every = (
+            self._batch_size if update_every is None else as_count("update_every", update_every)
+        )
         self._attach(fixed_arrays(mpc, self._design))
         earlier = self._earlier_rows(samples)
         with mpc._lock:
@@ -130,7 +132,11 @@ class Learner:
     def _checked(self, index: int, value: ArrayLike) -> Array | None:
         if index == 3:
             return self.mpc._as_reference(value)
-        return self.mpc._as_action(value, "a") if index == 1 else self.mpc._as_state(value, ("s", "s_next")[index // 2])
+        return (
+            self.mpc._as_action(value, "a")
+            if index == 1
+            else self.mpc._as_state(value, ("s", "s_next")[index // 2])
+        )
 
     def _earlier_rows(self, samples: ArrayLike | Transitions | None) -> Array:
         nx, nu = self.mpc._nx, self.mpc._nu

@@ -20,7 +20,9 @@ ffi.cdef(_SOURCES.joinpath("api.h").read_text())
 
 @cache
 def library() -> Any:
-    sources = {path.name: path.read_bytes() for path in _SOURCES.iterdir() if path.name.endswith((".c", ".h"))}
+    sources = {
+        path.name: path.read_bytes() for path in _SOURCES.iterdir() if path.name.endswith((".c", ".h"))
+    }
     return open_library(build_library(sources, "learner.c"), ffi)
 
 

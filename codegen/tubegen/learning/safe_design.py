@@ -46,7 +46,9 @@ def fixed_arrays(mpc: Controller, design: SafeDesign) -> dict[str, Array]:
     """The arrays of the C `setting`, from the controller as it is now."""
     problem, values = mpc.current_problem(), mpc.parameters
     for name in (design.bounds.keys() | design.scale.keys()) - values.keys():
-        raise ArgumentError(f"design names {name!r}, which is not learned here; choose from: {', '.join(values)}")
+        raise ArgumentError(
+            f"design names {name!r}, which is not learned here; choose from: {', '.join(values)}"
+        )
     if design.max_vertices is not None and mpc._manifest.support == "vertices":
         raise ArgumentError("max_vertices needs a disturbance set that is learned by its facets")
     lower, upper = problem._bounded_set._bounding_box
@@ -95,7 +97,9 @@ def c_setting(mpc: Controller, design: SafeDesign, arrays: Mapping[str, Array]) 
     """The C `setting`. It points into `arrays`, which must outlive it."""
     manifest, setting = mpc._manifest, native.ffi.new("setting *")
     for function, _ in native.ffi.typeof("controller").fields:
-        setattr(setting.mpc, function, mpc._workspace if function == "workspace" else getattr(mpc._c, function))
+        setattr(
+            setting.mpc, function, mpc._workspace if function == "workspace" else getattr(mpc._c, function)
+        )
     for name, array in arrays.items():
         setattr(setting, name, native.ffi.from_buffer("double[]", array))
     for block in ("H", "P", "model", "b", "c", "M", "m", "vertices"):
@@ -104,7 +108,11 @@ def c_setting(mpc: Controller, design: SafeDesign, arrays: Mapping[str, Array]) 
     for block in ("H", "P", "M", "m", "vertices"):
         setattr(setting, f"own_{block}", int(indices[block].flat[0]) if block in indices else -1)
     setting.states, setting.actions, setting.constraints = mpc._nx, mpc._nu, len(arrays["least_c"])
-    setting.parameters, setting.data, setting.set_size = mpc._parameter_count, manifest.data_size, manifest.set_size
+    setting.parameters, setting.data, setting.set_size = (
+        mpc._parameter_count,
+        manifest.data_size,
+        manifest.set_size,
+    )
     setting.prior_count = len(arrays["prior"])
     setting.halvings = 0 if design.feasibility == "reject" else _HALVINGS
     setting.constrains_slack = design.feasibility == "constrain"

@@ -15,7 +15,7 @@ _SELF_SCALED = ("H", "P", "M", "m", "vertices")
 def _first_positive(*candidates: Array | float) -> Array:
     chosen = np.ones_like(candidates[0])
     for candidate in reversed(candidates):
-        chosen = np.where((0 < np.asarray(candidate)) & (candidate < np.inf), candidate, chosen)
+        chosen = np.where((np.asarray(candidate) > 0) & (candidate < np.inf), candidate, chosen)
     return chosen
 
 
@@ -47,7 +47,7 @@ def block_scales(problem: Problem) -> dict[str, Array]:
     noise = _first_positive((upper - lower) / 2, state / 10)
     stage_cost = _first_positive(np.diag(problem.H) @ sizes**2)
     final_cost = _first_positive(np.diag(problem.P) @ state**2, stage_cost)
-    # h and p are scaled by how far they move the plan, and the initial cost by the whole cost that it corrects.
+    # h and p are scaled by how far they move the plan, and the initial cost by the cost that it corrects.
     whole_cost = final_cost + np.abs(problem.h) @ sizes + np.abs(problem.p) @ state
     # The model acts on whole states, and not only on what the disturbances add to them.
     extent = sizes + np.maximum(np.abs(problem.reference), np.abs(np.concatenate(problem.terminal_center)))
@@ -65,7 +65,7 @@ def block_scales(problem: Problem) -> dict[str, Array]:
         "p": final_cost / state,
         "initial_hessian": whole_cost / np.outer(state, state),
         "initial_gradient": whole_cost / state,
-        "initial_offset": np.asarray(whole_cost / max(1 - problem.discount, 0.01)),
+        "initial_offset": np.asarray(whole_cost * np.sum(problem.discount ** np.arange(problem.horizon))),
         "A": np.outer(noise, 1 / extent[:nx]) / 4,
         "B": np.outer(noise, 1 / extent[nx:]) / 4,
         "b": noise / 4,

@@ -28,7 +28,9 @@ class Stepper:
         self._first_model = np.column_stack([arrays["model"], arrays["drift"]])
         self.hull = SampleHull(self.points, self._first_model, lambda: _present_model(mpc, arrays))
         setting = c_setting(mpc, design, arrays)
-        self.handle = native.owned(self.c.learner_new(setting, self.points.handle, batch), self.c.learner_free)
+        self.handle = native.owned(
+            self.c.learner_new(setting, self.points.handle, batch), self.c.learner_free
+        )
 
     def recertify(self) -> bool:
         """After an outlier, the set may still fit if it gives up its room in other directions."""

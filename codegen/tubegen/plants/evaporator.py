@@ -47,7 +47,9 @@ def _model() -> NonlinearModel:
     F2 = F1 - F4
     rate = ca.vertcat((F1 * X1 - F2 * X2) / holdup, (F4 - F5) / capacitance)
     cost = 10.09 * (F2 + F3) + 600 * Q100 / steam_latent_heat + 0.6 * F200
-    return NonlinearModel(ca.Function("evaporator", [state, action, disturbance], [rate, cost]), sampling_time=1)
+    return NonlinearModel(
+        ca.Function("evaporator", [state, action, disturbance], [rate, cost]), sampling_time=1
+    )
 
 
 def evaporator_problem(learn: Iterable[str] = _LEARNED) -> Problem:

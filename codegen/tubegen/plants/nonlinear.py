@@ -53,7 +53,9 @@ class NonlinearModel:
         results = ca.densify(ca.vertcat(following, *(cost or [0])))
         self._function = ca.Function("advance", [ca.vertcat(*symbols)], [results])
 
-    def linearize(self, state: ArrayLike, action: ArrayLike, disturbance: ArrayLike | None = None) -> LinearModel:
+    def linearize(
+        self, state: ArrayLike, action: ArrayLike, disturbance: ArrayLike | None = None
+    ) -> LinearModel:
         """The discrete model's tangent at an operating point, in the same coordinates."""
         point, symbol = self._point(state, action, disturbance), ca.MX.sym("z", self._function.numel_in(0))
         following = self._function(symbol)[: self.states]
@@ -98,7 +100,9 @@ class _Compiled:
         try:
             generator.add(function)
         except RuntimeError as error:
-            raise ArgumentError(f"CasADi cannot write C for this function: {str(error).splitlines()[-1]}") from None
+            raise ArgumentError(
+                f"CasADi cannot write C for this function: {str(error).splitlines()[-1]}"
+            ) from None
         source = '#define CASADI_SYMBOL_EXPORT __attribute__((visibility("default")))\n' + generator.dump()
         self._library = open_library(build_library({"model.c": source.encode()}, "model.c"), _ffi)
         self._lock = threading.Lock()
@@ -109,7 +113,9 @@ class _Compiled:
             _ffi.new("long long[]", function.sz_iw() + 1),
             _ffi.new("double[]", function.sz_w() + 1),
         )
-        self._work[0][0], self._work[1][0] = (_ffi.from_buffer("double[]", a) for a in (self._given, self._results))
+        self._work[0][0], self._work[1][0] = (
+            _ffi.from_buffer("double[]", a) for a in (self._given, self._results)
+        )
 
     def __call__(self, point: Array) -> Array:
         with self._lock:
@@ -120,7 +126,11 @@ class _Compiled:
 
 
 def _require_model(function: Any) -> None:
-    if not isinstance(function, ca.Function) or function.n_in() not in (2, 3) or function.n_out() not in (1, 2):
+    if (
+        not isinstance(function, ca.Function)
+        or function.n_in() not in (2, 3)
+        or function.n_out() not in (1, 2)
+    ):
         raise ArgumentError(
             "function must be a casadi.Function from (state, action) or (state, action, disturbance) "
             "to the next state or its rate, and optionally a cost"
@@ -131,7 +141,7 @@ def _require_model(function: Any) -> None:
     for index in range(function.n_out()):
         if function.size_out(index) != wanted[index]:
             raise ArgumentError(
-                f"result {index} of function has shape {function.size_out(index)}; give it shape {wanted[index]}"
+                f"result {index} of function has shape {function.size_out(index)}; give {wanted[index]}"
             )
 
 

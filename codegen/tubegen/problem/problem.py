@@ -146,7 +146,8 @@ class Problem:
         stated = {key: value for key, value in vars(self).items() if not key.startswith("_")}
         for key in changes.keys() - stated.keys():
             raise ArgumentError(f"{key} is not an argument of Problem; use one of: {', '.join(stated)}")
-        return Problem(**{key: self._expressions.get(key, value) for key, value in stated.items()} | changes)
+        stated |= {key: entries for key, entries in self._expressions.items() if key in stated}
+        return Problem(**stated | changes)
 
     def _block(self, name: str, value: ArrayLike | None, shape: Shape, meaning: str) -> Array:
         if value is None and name not in ("A", "B", "H"):

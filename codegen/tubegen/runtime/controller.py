@@ -1,56 +1,36 @@
 """A generated controller, driven from Python."""
 
 import copy
-import math
 import os
-import threading
-from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tubegen.arrays import Array, as_array, as_count, as_range, as_reference, as_symmetric, spread_over
+from tubegen.arrays import Array, as_array, as_count, as_range, as_symmetric, spread_over
 from tubegen.errors import (
     ArgumentError,
-    Error,
     SolveError,
     TubeError,
-    terminal_set_undetermined,
-    tube_does_not_fit,
 )
 from tubegen.problem.blocks import SYMMETRIC_BLOCKS
 from tubegen.problem.polytope import Polytope
-from tubegen.runtime.build import build_controller
-from tubegen.runtime.library import Code, Library, ffi, pointer
-from tubegen.runtime.manifest import Manifest, as_folder
-from tubegen.runtime.solution import LAST_USABLE, STATUSES, BatchSolution, RecordLayout, Solution, Status
+from tubegen.runtime.instance import Instance
+from tubegen.runtime.library import Code, pointer
+from tubegen.runtime.solution import LAST_USABLE, STATUSES, BatchSolution, Solution, Status
 
 if TYPE_CHECKING:
     from tubegen.problem.problem import Problem
 
 _FLOAT = np.dtype(np.float64)
-_CACHE_LINE = 64
 # A cost this many times steeper than the problem's own decides the action alone.
 _OVERRIDING = 1e9
 
 
-class Controller:
+class Controller(Instance):
     """The controller of a generated folder. It keeps its parameters and its warm start between calls."""
-
-    def __init__(self, directory: str | os.PathLike[str]) -> None:
-        folder = as_folder(directory)
-        self._manifest = Manifest.read(folder)
-        stated = self._manifest.problem
-        self._c = Library(build_controller(folder, self._manifest))
-        self._nx, self._nu = np.shape(stated["B"])
-        self._layout = RecordLayout(self._nx, self._nu, stated["horizon"])
-        self._shapes = {name: tuple(shape) for name, shape in self._manifest.parameters.items()}
-        self._parameter_count = sum(map(math.prod, self._shapes.values()))
-        self._allocate()
-        self._check(self._c.init(self._workspace))
 
     def act(self, s: ArrayLike, reference: ArrayLike | None = None) -> Array:
         """The action at state `s`. Raises `SolveError` if there is no usable one.
@@ -162,7 +142,7 @@ class Controller:
         return blocks
 
     def policy_jacobian(self, s: ArrayLike, reference: ArrayLike | None = None) -> dict[str, Array]:
-        """The action's derivatives in each learnable block and in `"state"`. The first axis is the action's."""
+        """The action's derivatives in each learnable block and in `"state"`; its own axis comes first."""
         jacobian, in_state = np.empty((self._nu, self._parameter_count)), np.empty((self._nu, self._nx))
         self._differentiate(s, reference, None, self._c.policy_jacobian, jacobian, in_state)
         return self._blocks(jacobian) | {"state": in_state}
@@ -245,75 +225,13 @@ class Controller:
         return from_plain(self._manifest.problem)
 
     def current_problem(self) -> "Problem":
-        """The problem with the present parameters and disturbance set. Generate it to export the controller."""
+        """The problem with the present parameters and disturbance set."""
         from tubegen.problem.stored import from_plain
 
         enlargement = np.empty(self._manifest.enlargements)
         with self._lock:
             self._call(self._c.enlargement, enlargement)
             return from_plain(self._manifest.problem, self.parameters, enlargement)
-
-    def __copy__(self) -> Self:
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        twin._allocate()
-        with self._lock:
-            twin._memory[...] = self._memory
-        return twin
-
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        return self.__copy__()
-
-    def __repr__(self) -> str:
-        return f"<Controller {self._manifest.problem['name']}>"
-
-    def _allocate(self) -> None:
-        # cffi releases the GIL, so two threads could otherwise share the workspace.
-        self._lock = threading.RLock()
-        size = self._c.size()
-        raw = np.zeros(size + _CACHE_LINE, dtype=np.uint8)
-        self._memory = raw[-raw.ctypes.data % _CACHE_LINE :][:size]
-        self._workspace = ffi.from_buffer(self._memory)
-        self._state, self._action = np.zeros(self._nx), np.zeros(self._nu)
-        self._reference = np.zeros(self._nx + self._nu)
-        self._state_pointer, self._action_pointer, self._reference_pointer, self._null = map(
-            pointer, (self._state, self._action, self._reference, None)
-        )
-
-    @property
-    def _constraint_names(self) -> list[str]:
-        return list(self._manifest.problem["constraints"]["names"])
-
-    def _as_state(self, s: ArrayLike, name: str = "s") -> Array:
-        return as_array(name, s, (self._nx,), "one entry for each state")
-
-    def _as_action(self, action: ArrayLike, name: str = "action") -> Array:
-        return as_array(name, action, (self._nu,), "one entry for each action")
-
-    def _as_reference(self, reference: ArrayLike | None) -> Array | None:
-        return None if reference is None else as_reference(reference, self._nx, self._nu)
-
-    def _solve_many(self, states: Array, references: Array | None, action: Array | None = None) -> Array:
-        records = np.empty((len(states), self._layout.size))
-        arrays = map(pointer, (states, references, action, records))
-        self._c.solve_many(self._workspace, len(states), *arrays)
-        return records
-
-    def _call(self, function: Any, *arrays: Array | None) -> Any:
-        with self._lock:
-            return function(self._workspace, *map(pointer, arrays))
-
-    def _action_curvature(self) -> Array:
-        """The unconstrained Hessian of `Q` in the action."""
-        curvature = np.empty((self._nu, self._nu))
-        self._call(self._c.curvature, curvature)
-        return curvature
-
-    def _data(self, block: str, *shape: int) -> Array:
-        """The present value of a block that varies."""
-        data = np.empty(self._manifest.data_size)
-        self._call(self._c.data, data)
-        return data[self._manifest.data_starts[block] :][: math.prod(shape)].reshape(shape)
 
     def _differentiate(
         self,
@@ -335,34 +253,6 @@ class Controller:
                 raise _solve_error(status)
             self._check(self._call(function, *outputs))
 
-    def _flatten(self, blocks: Mapping[str, Array]) -> Array:
-        return np.concatenate([np.empty(0), *(blocks[block].ravel() for block in self._shapes)])
-
-    def _blocks(self, flat: Array) -> dict[str, Array]:
-        blocks, start = {}, 0
-        for block, shape in self._shapes.items():
-            stop = start + math.prod(shape)
-            blocks[block], start = flat[..., start:stop].reshape(flat.shape[:-1] + shape), stop
-        return blocks
-
-    def _check(self, code: int) -> None:
-        if code != Code.OK:
-            raise self._error(code)
-
-    def _error(self, code: int) -> Error:
-        if code == Code.TUBE_DOES_NOT_FIT:
-            excess = np.empty(len(self._constraint_names))
-            self._call(self._c.excess, excess)
-            return tube_does_not_fit(self._constraint_names, excess)
-        if code == Code.TERMINAL_SET_UNDETERMINED:
-            return terminal_set_undetermined(self._manifest.terminal_capacity)
-        kind = (
-            SolveError
-            if code in (Code.ILL_CONDITIONED, Code.NO_SOLUTION, Code.NOT_DIFFERENTIABLE)
-            else ArgumentError
-        )
-        return kind(ffi.string(self._c.message(code)).decode())
-
 
 def load(directory: str | os.PathLike[str]) -> Controller:
     """The controller of a generated folder, built first if the cache does not have it."""
@@ -371,6 +261,6 @@ def load(directory: str | os.PathLike[str]) -> Controller:
 
 def _solve_error(status: Status) -> SolveError:
     return SolveError(
-        f"the solve ended with status {status.value!r}. Its numbers are too far apart for the precision: look "
-        "for a huge state or reference, or an unstable plant that can no longer be held over a long horizon"
+        f"the solve ended with status {status.value!r}: its numbers are too far apart for the precision. "
+        "Look for a huge state or reference, or an unstable plant that can no longer be held"
     )

@@ -26,6 +26,8 @@ int cover(void *, double *);
 void parameters(void *, double *);
 void enlargement(void *, double *);
 void curvature(void *, double *);
+void crowding(void *, double *);
+void crowding_gradient(void *, int, double *);
 void data(void *, double *);
 void tightening(void *, double *);
 void excess(void *, double *);

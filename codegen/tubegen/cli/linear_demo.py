@@ -14,6 +14,7 @@ from tqdm import tqdm
 import tubegen
 from tubegen import plots
 from tubegen.arrays import Array, as_count
+from tubegen.cli.outcome import Outcome
 from tubegen.errors import ArgumentError
 from tubegen.plants import LinearPlant, linear_problem
 
@@ -31,7 +32,7 @@ class _Run:
     seconds: float
 
 
-def run_demo(folder: Path, seed: int) -> None:
+def run_demo(folder: Path, seed: int) -> Outcome:
     as_count("--seed", seed, least=0)
     with _writing_to(folder):
         folder.mkdir(parents=True, exist_ok=True)
@@ -41,8 +42,7 @@ def run_demo(folder: Path, seed: int) -> None:
         printed = _run(mpc, "printed", 0.1, _PRINTED_STEPS, seed, progress)
         learned = _run(mpc, "held", 0.1, _HELD_STEPS, seed, progress)
         frozen = _run(mpc, "held", 0.0, _HELD_STEPS, seed, progress)
-    _report(mpc, printed, learned, frozen)
-    _draw(printed, folder)
+    return _report(mpc, printed, learned, frozen, _draw(printed, folder))
 
 
 def _run(
@@ -70,29 +70,40 @@ def _run(
     return _Run(history, np.vstack([earlier, seen]), snapshots, seconds)
 
 
-def _report(initial: tubegen.Controller, printed: _Run, learned: _Run, frozen: _Run) -> None:
+def _report(
+    initial: tubegen.Controller, printed: _Run, learned: _Run, frozen: _Run, pictures: list[Path]
+) -> Outcome:
     violations = np.concatenate([run.history.violations for run in (printed, learned, frozen)])
-    print(f"Constraint violations: {np.count_nonzero(violations)} in {len(violations)} steps")
-
-    print("\nTightening at the end of the horizon, on the paper's reference")
-    print(f"  {'':16}{'at first':>10}{f'step {_BEFORE}':>10}{f'step {_AFTER}':>10}")
     back_offs = np.array([mpc.tightening[-1] for mpc in (initial, *printed.snapshots.values())])
-    for name, column in zip(initial.problem.constraints.names, back_offs.T, strict=True):
-        print(f"  {name:16}" + "".join(f"{value:10.4f}" for value in column))
-
+    tightening = dict(zip(initial.problem.constraints.names, back_offs.T, strict=True))
     after, before = (run.history.costs[_SETTLED:].mean() for run in (learned, frozen))
-    print(f"\nMean cost of steps {_SETTLED} to {_HELD_STEPS}, with the reference held on the bound")
-    print(f"  frozen {before:.5f}, learned {after:.5f} ({after / before - 1:+.0%})")
-
     start = time.perf_counter()
     for state, reference in zip(printed.history.states, printed.history.references, strict=True):
         initial.act(state, reference)
-    acting = (time.perf_counter() - start) / _PRINTED_STEPS
-    print("\nTime a step, from Python")
-    print(f"  {1e6 * acting:.1f} us to act, {1e3 * learned.seconds / _HELD_STEPS:.2f} ms to act and learn")
+    acting, learning = (time.perf_counter() - start) / _PRINTED_STEPS, learned.seconds / _HELD_STEPS
+
+    lines = [
+        f"Constraint violations: {np.count_nonzero(violations)} in {len(violations)} steps",
+        "\nTightening at the end of the horizon, on the paper's reference",
+        f"  {'':16}{'at first':>10}{f'step {_BEFORE}':>10}{f'step {_AFTER}':>10}",
+        *(f"  {name:16}" + "".join(f"{value:10.4f}" for value in row) for name, row in tightening.items()),
+        f"\nMean cost of steps {_SETTLED} to {_HELD_STEPS}, with the reference held on the bound",
+        f"  frozen {before:.5f}, learned {after:.5f} ({after / before - 1:+.0%})",
+        "\nTime a step, from Python",
+        f"  {1e6 * acting:.1f} us to act, {1e6 * learning:.0f} us to act, simulate and learn",
+        f"\nSaved {' and '.join(map(str, pictures))}",
+    ]
+    data = {
+        "violations": np.count_nonzero(violations),
+        "tightening": tightening,
+        "cost": {"frozen": before, "learned": after},
+        "seconds": {"act": acting, "learn": learning},
+        "pictures": pictures,
+    }
+    return Outcome(data, "\n".join(lines))
 
 
-def _draw(run: _Run, folder: Path) -> None:
+def _draw(run: _Run, folder: Path) -> list[Path]:
     snapshots = {f"step {step}": mpc for step, mpc in run.snapshots.items()}
     state, reference = run.history.states[_AFTER], run.history.references[_AFTER]
     samples = run.samples[: _EARLIER_SAMPLES + _AFTER]
@@ -103,7 +114,7 @@ def _draw(run: _Run, folder: Path) -> None:
     with _writing_to(folder):
         for path, figure in figures.items():
             figure.savefig(path)
-    print("\nSaved", " and ".join(map(str, figures)))
+    return list(figures)
 
 
 @contextmanager

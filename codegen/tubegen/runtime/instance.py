@@ -1,0 +1,129 @@
+"""A built library with a workspace of its own, and the plumbing between them and NumPy."""
+
+import math
+import os
+import threading
+from collections.abc import Mapping
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tubegen.arrays import Array, as_array, as_reference
+from tubegen.errors import (
+    ArgumentError,
+    Error,
+    SolveError,
+    terminal_set_undetermined,
+    tube_does_not_fit,
+)
+from tubegen.runtime.build import build_controller
+from tubegen.runtime.library import Code, Library, ffi, pointer
+from tubegen.runtime.manifest import Manifest, as_folder
+from tubegen.runtime.solution import RecordLayout
+
+_CACHE_LINE = 64
+
+
+class Instance:
+    def __init__(self, directory: str | os.PathLike[str]) -> None:
+        folder = as_folder(directory)
+        self._manifest = Manifest.read(folder)
+        stated = self._manifest.problem
+        self._c = Library(build_controller(folder, self._manifest))
+        self._nx, self._nu = np.shape(stated["B"])
+        self._layout = RecordLayout(self._nx, self._nu, stated["horizon"])
+        self._shapes = {name: tuple(shape) for name, shape in self._manifest.parameters.items()}
+        self._parameter_count = sum(map(math.prod, self._shapes.values()))
+        self._allocate()
+        self._check(self._c.init(self._workspace))
+
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        twin._allocate()
+        with self._lock:
+            twin._memory[...] = self._memory
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self.__copy__()
+
+    def __repr__(self) -> str:
+        return f"<Controller {self._manifest.problem['name']}>"
+
+    def _allocate(self) -> None:
+        # cffi releases the GIL, so two threads could otherwise share the workspace.
+        self._lock = threading.RLock()
+        size = self._c.size()
+        raw = np.zeros(size + _CACHE_LINE, dtype=np.uint8)
+        self._memory = raw[-raw.ctypes.data % _CACHE_LINE :][:size]
+        self._workspace = ffi.from_buffer(self._memory)
+        self._state, self._action = np.zeros(self._nx), np.zeros(self._nu)
+        self._reference = np.zeros(self._nx + self._nu)
+        self._state_pointer, self._action_pointer, self._reference_pointer, self._null = map(
+            pointer, (self._state, self._action, self._reference, None)
+        )
+
+    @property
+    def _constraint_names(self) -> list[str]:
+        return list(self._manifest.problem["constraints"]["names"])
+
+    def _as_state(self, s: ArrayLike, name: str = "s") -> Array:
+        return as_array(name, s, (self._nx,), "one entry for each state")
+
+    def _as_action(self, action: ArrayLike, name: str = "action") -> Array:
+        return as_array(name, action, (self._nu,), "one entry for each action")
+
+    def _as_reference(self, reference: ArrayLike | None) -> Array | None:
+        return None if reference is None else as_reference(reference, self._nx, self._nu)
+
+    def _solve_many(self, states: Array, references: Array | None, action: Array | None = None) -> Array:
+        records = np.empty((len(states), self._layout.size))
+        arrays = map(pointer, (states, references, action, records))
+        self._c.solve_many(self._workspace, len(states), *arrays)
+        return records
+
+    def _call(self, function: Any, *arrays: Array | None) -> Any:
+        with self._lock:
+            return function(self._workspace, *map(pointer, arrays))
+
+    def _action_curvature(self) -> Array:
+        """The unconstrained Hessian of `Q` in the action."""
+        curvature = np.empty((self._nu, self._nu))
+        self._call(self._c.curvature, curvature)
+        return curvature
+
+    def _data(self, block: str, *shape: int) -> Array:
+        """The present value of a block that varies."""
+        data = np.empty(self._manifest.data_size)
+        self._call(self._c.data, data)
+        return data[self._manifest.data_starts[block] :][: math.prod(shape)].reshape(shape)
+
+    def _flatten(self, blocks: Mapping[str, Array]) -> Array:
+        return np.concatenate([np.empty(0), *(blocks[block].ravel() for block in self._shapes)])
+
+    def _blocks(self, flat: Array) -> dict[str, Array]:
+        blocks, start = {}, 0
+        for block, shape in self._shapes.items():
+            stop = start + math.prod(shape)
+            blocks[block], start = flat[..., start:stop].reshape(flat.shape[:-1] + shape), stop
+        return blocks
+
+    def _check(self, code: int) -> None:
+        if code != Code.OK:
+            raise self._error(code)
+
+    def _error(self, code: int) -> Error:
+        if code == Code.TUBE_DOES_NOT_FIT:
+            excess = np.empty(len(self._constraint_names))
+            self._call(self._c.excess, excess)
+            return tube_does_not_fit(self._constraint_names, excess)
+        if code == Code.TERMINAL_SET_UNDETERMINED:
+            return terminal_set_undetermined(self._manifest.terminal_capacity)
+        kind = (
+            SolveError
+            if code in (Code.ILL_CONDITIONED, Code.NO_SOLUTION, Code.NOT_DIFFERENTIABLE)
+            else ArgumentError
+        )
+        return kind(ffi.string(self._c.message(code)).decode())
