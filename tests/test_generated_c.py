@@ -1,15 +1,15 @@
 """The generated C on its own, as a firmware project would use it."""
 
+import graphlib
 import re
-import subprocess
 
 import numpy as np
 import pytest
 
 import tubegen
 from cases import PLAIN_BLOCKS, as_problem, cart, random_data
+from tools import STRICT, require, run
 
-STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wshadow", "-Wvla", "-Werror"]
 PROBLEMS = {
     "learning": lambda: cart(learn=("M", "m")),
     "every block": lambda: cart(
@@ -45,20 +45,30 @@ int main(void)
 """
 
 
-def run(folder, *command):
-    done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
-    return done.stdout
-
-
+@pytest.mark.parametrize(
+    ("precision", "control_only"), [("double", False), ("single", False), ("single", True)], ids=str
+)
 @pytest.mark.parametrize("kind", PROBLEMS)
-def test_strict_c99_with_prefixed_names_no_heap_and_no_globals(kind, tmp_path):
-    folder = tubegen.generate(PROBLEMS[kind](), tmp_path)
-    run(folder, "cc", *STRICT, "-O1", "-fno-stack-protector", "-c", *folder.glob("*.c"))
+def test_strict_c99_with_prefixed_names_no_heap_no_globals_and_no_recursion(
+    kind, precision, control_only, tmp_path
+):
+    folder = tubegen.generate(PROBLEMS[kind](), tmp_path, precision, control_only=control_only)
+    flags = [*STRICT, *["-Wdouble-promotion"] * (precision == "single")]
+    # Some of GCC's warnings need the optimiser, which is slow.
+    level = "-O2" if kind == "learning" else "-O0"
+    run(folder, "gcc", *flags, level, "-fno-stack-protector", "-fcallgraph-info", "-c", *folder.glob("*.c"))
     symbols = [line.split()[-2:] for line in run(folder, "nm", *folder.glob("*.o")).splitlines()]
     assert {kind for kind, _ in symbols} <= set("TtRrU")
     assert all(name.startswith("cart_") for kind, name in symbols if kind in "TR")
-    assert {name for kind, name in symbols if kind == "U"} <= {"sqrt", "memcpy", "memmove", "memset"}
+    assert all(re.fullmatch(r"sqrtf?|mem\w+", name) for kind, name in symbols if kind == "U")
+    calls = graphlib.TopologicalSorter()
+    for caller, callee in re.findall(
+        r'sourcename: "(\S+)" targetname: "(\S+)"', (folder / "cart.ci").read_text()
+    ):
+        calls.add(caller, callee)
+    assert "cart_solve" in calls.static_order()  # raises on a cycle
+    require("clang")
+    run(folder, "clang", *flags, "-fsyntax-only", "cart.c", "example/main.c", "selftest/main.c")
 
 
 def test_a_c_program_agrees_with_python(tmp_path):
@@ -77,7 +87,11 @@ def test_a_c_program_agrees_with_python(tmp_path):
 
 def test_no_problem_name_collides_with_a_name_inside(tmp_path):
     folder = tubegen.generate(PROBLEMS["learning"](), tmp_path)
-    code = re.sub(r"(?s)/\*.*?\*/", "", "".join(path.read_text() for path in folder.rglob("*.[ch]")))
+    code = re.sub(
+        r"(?s)/\*.*?\*/",
+        "",
+        "".join(path.read_text() for path in folder.rglob("*.[ch]") if path.name != "main.c"),
+    )
     names = set(re.findall(r"\b[A-Za-z]\w+", code))
     prefixed = {name for name in names if name.lower().startswith("cart_")}
     suffixes = tuple(name.removeprefix("cart").removeprefix("CART") for name in prefixed)

@@ -37,6 +37,7 @@ def test_builds_are_cached_by_content(tmp_path, monkeypatch):
 def test_generating_needs_no_compiler_and_loading_says_so(tmp_path, monkeypatch):
     monkeypatch.setenv("PATH", "")
     monkeypatch.delenv("CC", raising=False)
+    monkeypatch.setitem(sys.modules, "ziglang", None)
     folder = tubegen.generate(cart(horizon=7), tmp_path)
     with pytest.raises(tubegen.BuildError, match=r"no C compiler.*Install gcc or clang, or set CC"):
         tubegen.load(folder)
@@ -82,7 +83,7 @@ def test_the_sources_do_not_grow_with_the_horizon(tmp_path):
     sizes = []
     for horizon in (10, 99):
         files = contents(tubegen.generate(cart(horizon=horizon), tmp_path / str(horizon)))
-        sizes.append(sum(text.count(b"\n") for text in files.values()))
+        sizes.append(sum(text.count(b"\n") for path, text in files.items() if path.suffix in (".c", ".h")))
     assert sizes[0] == sizes[1]
 
 

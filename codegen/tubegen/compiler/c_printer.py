@@ -4,7 +4,6 @@ CasADi's own generator exports a dozen entry points for each function and passes
 output neither inlines into the solver's loops nor reads as arithmetic.
 """
 
-import math
 import textwrap
 from collections import Counter
 from collections.abc import Iterator
@@ -13,6 +12,7 @@ from itertools import groupby
 
 import casadi as ca
 
+from tubegen.compiler.precision import Precision
 from tubegen.problem.tape import Step, steps_of
 
 _SUM, _PRODUCT, _SIGN, _ATOM = range(4)
@@ -43,13 +43,6 @@ class _Expression:
 
     def operand(self, least: int) -> str:
         return self.text if self.precedence >= least else f"({self.text})"
-
-
-def literal(value: float) -> str:
-    """A C literal that reads back as exactly `value`."""
-    if not math.isfinite(value):
-        return "NAN" if math.isnan(value) else "UNLIMITED" if value > 0 else "-UNLIMITED"
-    return repr(float(value) + 0.0)
 
 
 def _apply(operation: str, *operands: _Expression) -> _Expression:
@@ -92,7 +85,7 @@ def _runs(steps: list[Step]) -> dict[int, int]:
     return lengths
 
 
-def _statements(function: ca.Function, steps: list[Step]) -> Iterator[str]:
+def _statements(function: ca.Function, steps: list[Step], precision: Precision) -> Iterator[str]:
     uses: Counter[int] = Counter()
     for operation, *operands in steps:
         if operation not in ("const", "input"):
@@ -101,7 +94,7 @@ def _statements(function: ca.Function, steps: list[Step]) -> Iterator[str]:
     values: dict[int, _Expression] = {}
     for index, (operation, *operands) in enumerate(steps):
         if operation == "const":
-            values[index] = _Expression(literal(operands[0]), _SIGN if operands[0] < 0 else _ATOM)
+            values[index] = _Expression(precision.literal(operands[0]), _SIGN if operands[0] < 0 else _ATOM)
         elif operation == "input":
             values[index] = _Expression(f"{function.name_in(operands[0])}[{operands[1]}]")
         elif operation == "output":
@@ -117,7 +110,7 @@ def _statements(function: ca.Function, steps: list[Step]) -> Iterator[str]:
                 values[index] = _Expression(f"t{index}")
 
 
-def print_kernel(function: ca.Function, summary: str) -> Kernel:
+def print_kernel(function: ca.Function, summary: str, precision: Precision) -> Kernel:
     """C for `function`, whose arguments and results are dense vectors."""
     steps = steps_of(function)
     used = {function.name_in(step[1]) for step in steps if step[0] == "input"}
@@ -125,7 +118,7 @@ def print_kernel(function: ca.Function, summary: str) -> Kernel:
     parameters = [f"const real *restrict {name}" for name in function.name_in()]
     parameters += [f"real *restrict {name}" for name in function.name_out()]
     lines = [f"(void){name};" for name in (*function.name_in(), *function.name_out()) if name not in used]
-    for statement in _statements(function, steps):
+    for statement in _statements(function, steps, precision):
         lines += textwrap.wrap(
             statement, _LINE, subsequent_indent="    ", break_on_hyphens=False, break_long_words=False
         )

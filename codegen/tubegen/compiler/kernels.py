@@ -1,29 +1,35 @@
 """The problem's own arithmetic as CasADi functions: zeros drop out and constants fold in."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import casadi as ca
 
 from tubegen.arrays import Array
 from tubegen.compiler.c_printer import Kernel, print_kernel
 from tubegen.compiler.layout import Layout
+from tubegen.compiler.precision import Precision
 
 
-def _kernel(name: str, summary: str, inputs: Mapping[str, ca.SX], outputs: Mapping[str, ca.SX]) -> Kernel:
+def _print(
+    precision: Precision, name: str, summary: str, inputs: Mapping[str, ca.SX], outputs: Mapping[str, ca.SX]
+) -> Kernel:
     dense = [ca.densify(output) for output in outputs.values()]
-    return print_kernel(ca.Function(name, list(inputs.values()), dense, list(inputs), list(outputs)), summary)
+    function = ca.Function(name, list(inputs.values()), dense, list(inputs), list(outputs))
+    return print_kernel(function, summary, precision)
 
 
-def parameter_kernels(layout: Layout) -> list[Kernel]:
+def parameter_kernels(layout: Layout, precision: Precision) -> list[Kernel]:
     """The map from the parameters to the data, and its adjoint."""
+    kernel = partial(_print, precision)
     inputs = {"parameters": layout.parameters, "enlargement": layout.enlargement}
     data, slopes = layout.expanded(), ca.SX.sym("slopes", layout.data_size)
     gradient = (
         ca.gradient(ca.dot(slopes, data), layout.parameters) if layout.parameters.numel() else ca.SX(0, 1)
     )
     return [
-        _kernel("expand_data", "The blocks that can change", inputs, {"data": data}),
-        _kernel(
+        kernel("expand_data", "The blocks that can change", inputs, {"data": data}),
+        kernel(
             "pull_back_data",
             "From slopes in those blocks to slopes in the parameters",
             inputs | {"slopes": slopes},
@@ -32,20 +38,21 @@ def parameter_kernels(layout: Layout) -> list[Kernel]:
     ]
 
 
-def stage_kernels(layout: Layout, rows: Array, dense_model: bool) -> list[Kernel]:
+def stage_kernels(layout: Layout, rows: Array, dense_model: bool, precision: Precision) -> list[Kernel]:
     """The model, the constraint `rows` and the costs of one stage, with their derivatives."""
+    kernel = partial(_print, precision)
     model, data = layout.matrix("model"), {"data": layout.data}
     nx, nz = model.shape
     z, reference = ca.SX.sym("z", nz), ca.SX.sym("reference", nz)
     costate, affine = ca.SX.sym("costate", nx), ca.SX.sym("affine")
     parts = {"x": z[:nx], "u": z[nx:]}
 
-    kernels = [_kernel("constraint_rows", "C x + D u", parts, {"rows": ca.sparsify(ca.DM(rows)) @ z})]
+    kernels = [kernel("constraint_rows", "C x + D u", parts, {"rows": ca.sparsify(ca.DM(rows)) @ z})]
     if not dense_model:
         step, pulled = layout.matrix("b") + model @ z, model.T @ costate
         kernels += [
-            _kernel("sparse_step", "A x + B u + b", data | parts, {"next": step}),
-            _kernel("sparse_adjoint", "[A B]' costate", data | {"costate": costate}, {"pulled": pulled}),
+            kernel("sparse_step", "A x + B u + b", data | parts, {"next": step}),
+            kernel("sparse_adjoint", "[A B]' costate", data | {"costate": costate}, {"pulled": pulled}),
         ]
     costs = {
         "stage": ("H", "h", nz),
@@ -58,13 +65,13 @@ def stage_kernels(layout: Layout, rows: Array, dense_model: bool) -> list[Kernel
         if kind == "initial":
             cost += layout.matrix("initial_offset")
         kernels += [
-            _kernel(
+            kernel(
                 f"{kind}_cost",
                 f"The {kind} cost, undiscounted",
                 data | {"z": z, "reference": reference},
                 {"cost": cost},
             ),
-            _kernel(
+            kernel(
                 f"{kind}_slope",
                 "Its gradient at an error from the reference; with affine = 0, that of its quadratic part",
                 data | {"error": z[:size], "affine": affine},

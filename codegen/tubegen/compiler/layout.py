@@ -26,7 +26,7 @@ class Block:
 class Layout:
     """The data begin with the cost and end with the tube, so that an update can tell what it must redo."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, can_grow: bool) -> None:
         self._problem = problem
         disturbance = problem._bounded_set
         if "vertices" in problem._varying:
@@ -42,7 +42,13 @@ class Layout:
         self.parameter_starts = dict(zip(self._symbols, starts, strict=False))
         # Unless it is a parameter itself, the set grows by this when it has to cover a sample.
         self.enlarges_parameter = set_blocks[-1] in problem.learn
-        growths = 0 if self.enlarges_parameter else 1 if self.support == "vertices" else self.set_size
+        growths = (
+            0
+            if self.enlarges_parameter or not can_grow
+            else 1
+            if self.support == "vertices"
+            else self.set_size
+        )
         self.enlargement = ca.SX.sym("enlargement", growths)
 
         self.blocks: dict[str, Block] = {}
@@ -98,9 +104,9 @@ class Layout:
         if name in SYMMETRIC_BLOCKS and name in problem._varying:
             square = _as_matrix(expression, value)
             expression = ca.vec(square + square.T) / 2
-        if name == "m" and not self.enlarges_parameter:
+        if name == "m" and self.enlargement.numel():
             expression = expression + self.enlargement
-        if name == "vertices" and not self.enlarges_parameter:
+        if name == "vertices" and self.enlargement.numel():
             points = _as_matrix(expression, value)
             centroid = ca.repmat(ca.sum1(points) / len(value), len(value), 1)
             expression = ca.vec((points + self.enlargement * (points - centroid)).T)

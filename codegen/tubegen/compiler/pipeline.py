@@ -3,33 +3,65 @@
 import os
 from pathlib import Path
 
+import numpy as np
+
+from tubegen.arrays import as_choice
+from tubegen.compiler.identity import identity
 from tubegen.compiler.output import write_folder
-from tubegen.compiler.render import render
+from tubegen.compiler.precision import Precision
+from tubegen.compiler.render import Source, render
 from tubegen.errors import ArgumentError
 from tubegen.problem.problem import Problem
-from tubegen.runtime.build import cache_folder
+from tubegen.problem.stored import from_plain
 from tubegen.runtime.controller import Controller
-from tubegen.runtime.manifest import Manifest, as_folder, digest
+from tubegen.runtime.manifest import as_folder
+
+# Below this weight on the last stage, its share of the Riccati recursion leaves single precision's range.
+_LEAST_SINGLE_WEIGHT = 1e-12
 
 
-def generate(problem: Problem, directory: str | os.PathLike[str], precision: str = "double") -> Path:
-    """Write the controller's sources to `directory`, and return that. Needs no C compiler."""
-    folder = as_folder(directory)
-    write_folder(folder, *_render(problem, precision))
+def generate(
+    problem: Problem | Controller,
+    directory: str | os.PathLike[str],
+    precision: str = "double",
+    *,
+    control_only: bool = False,
+) -> Path:
+    """Write a controller's sources to `directory`, and return that. Needs no C compiler.
+
+    Given a `Controller`, its present parameters become the defaults. `control_only` leaves out updates and
+    gradients, and makes the tube and the Riccati recursion constant tables.
+    """
+    folder, source = as_folder(directory), _source(problem)
+    if control_only:
+        fixed = source.effective.replace(learn=())
+        source = Source(fixed, fixed, np.empty(0), source.identity)
+    write_folder(folder, *render(source, _precision(precision, source), bool(control_only), as_project=True))
     return folder
 
 
-def compile(problem: Problem, precision: str = "double") -> Controller:
-    """Generate, build and load a controller, in the user's cache folder."""
-    files, manifest = _render(problem, precision)
-    folder = cache_folder() / "sources" / f"{problem.name}-{digest(manifest.to_json().encode())[:24]}"
-    write_folder(folder, files, manifest)
-    return Controller(folder)
+def compile(problem: Problem | Controller, precision: str = "double") -> Controller:
+    """Generate, build and load a controller. The build stays in the user's cache folder."""
+    source = _source(problem)
+    files, manifest = render(source, _precision(precision, source), control_only=False, as_project=False)
+    return Controller._from_sources(manifest, {relative: text.encode() for relative, text in files.items()})
 
 
-def _render(problem: Problem, precision: str) -> tuple[dict[str, str], Manifest]:
-    if not isinstance(problem, Problem):
+def _source(given: Problem | Controller) -> Source:
+    if isinstance(given, Problem):
+        return Source(given, given, np.empty(0), identity(given))
+    if not isinstance(given, Controller):
         raise ArgumentError("problem must be a tubegen.Problem; read a file with Problem.from_file(path)")
-    if precision != "double":
-        raise ArgumentError(f'precision is {precision!r}; this release generates "double" only')
-    return render(problem)
+    with given._lock:
+        stated = from_plain(given._manifest.problem, given.parameters)
+        return Source(stated, given.current_problem(), given._enlargement, given._manifest.identity)
+
+
+def _precision(name: str, source: Source) -> Precision:
+    precision = Precision(as_choice("precision", name, ("double", "single")))
+    if precision.is_single and source.problem.discount**source.problem.horizon < _LEAST_SINGLE_WEIGHT:
+        raise ArgumentError(
+            f"discount ** horizon is below {_LEAST_SINGLE_WEIGHT:g}, too small for single precision; "
+            "raise discount or shorten horizon"
+        )
+    return precision

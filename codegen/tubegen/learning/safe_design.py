@@ -120,4 +120,6 @@ def c_setting(mpc: Controller, design: SafeDesign, arrays: Mapping[str, Array]) 
     setting.penalty = manifest.problem["penalty"]
     # Membership in a set of vertices is itself found by iteration, and so less sharply.
     setting.clearance = 1e-9 if manifest.support == "vertices" else 1e-12
+    if manifest.precision == "single":
+        setting.clearance = 1e-5
     return setting

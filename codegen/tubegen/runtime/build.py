@@ -9,6 +9,7 @@ import sys
 import tempfile
 from collections.abc import Mapping
 from functools import cache
+from importlib.util import find_spec
 from pathlib import Path
 
 import filelock
@@ -38,11 +39,6 @@ def cache_folder() -> Path:
     return Path(chosen).absolute() if chosen else platformdirs.user_cache_path("tubegen")
 
 
-def build_controller(folder: Path, manifest: Manifest) -> Path:
-    """The path of the folder's library in the cache. The folder itself is only read."""
-    return build_library(_read_sources(folder, manifest), "python/binding.c")
-
-
 def build_library(sources: Mapping[str, bytes], unit: str) -> Path:
     """Compiles `unit`, which may include the other sources."""
     identity = [sorted((name, digest(text)) for name, text in sources.items()), _FLAGS, _processor()]
@@ -61,10 +57,15 @@ def build_library(sources: Mapping[str, bytes], unit: str) -> Path:
     return library
 
 
-def _read_sources(folder: Path, manifest: Manifest) -> dict[str, bytes]:
+def is_library_source(relative: str) -> bool:
+    return relative.endswith((".c", ".h")) and not relative.startswith(("example/", "selftest/"))
+
+
+def read_sources(folder: Path, manifest: Manifest) -> dict[str, bytes]:
+    """The files of the library and its binding. The folder itself is only read."""
     sources = {}
     for relative, expected in manifest.files.items():
-        if not relative.endswith((".c", ".h")):
+        if not is_library_source(relative):
             continue
         path = folder / relative
         try:
@@ -103,8 +104,13 @@ def _compiler() -> list[str]:
     for command in [chosen] if chosen else [["cc"], ["gcc"], ["clang"]]:
         if found := shutil.which(command[0]):
             return [str(Path(found).absolute()), *command[1:]]
+    if not chosen and find_spec("ziglang"):
+        return [sys.executable, "-m", "ziglang", "cc"]
     tried = f"CC names {chosen[0]!r}, which was not found" if chosen else "cc, gcc and clang are not on PATH"
-    raise BuildError(f"no C compiler: {tried}. Install gcc or clang, or set CC to a C99 compiler")
+    raise BuildError(
+        f"no C compiler: {tried}. Install gcc or clang, or set CC to a C99 compiler, or get one with "
+        "`pip install ziglang`"
+    )
 
 
 def _compile(sources: Mapping[str, bytes], unit: str, library: Path) -> None:

@@ -17,8 +17,9 @@ from tubegen.errors import (
 )
 from tubegen.problem.blocks import SYMMETRIC_BLOCKS
 from tubegen.problem.polytope import Polytope
+from tubegen.runtime.blob import pack_blob
 from tubegen.runtime.instance import Instance
-from tubegen.runtime.library import Code, pointer
+from tubegen.runtime.library import Code, control_only_error, pointer
 from tubegen.runtime.solution import LAST_USABLE, STATUSES, BatchSolution, Solution, Status
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 
 _FLOAT = np.dtype(np.float64)
 # A cost this many times steeper than the problem's own decides the action alone.
-_OVERRIDING = 1e9
+_OVERRIDING = {"double": 1e9, "single": 1e4}
 
 
 class Controller(Instance):
@@ -108,7 +109,7 @@ class Controller(Instance):
         tilt = None if slope is None else self._as_action(slope, "slope")
         aim = None if target is None else self._as_action(target, "target")
         if target is not None and weight is None:
-            weight = _OVERRIDING * self._action_curvature().diagonal().max()
+            weight = _OVERRIDING[self._manifest.precision] * self._action_curvature().diagonal().max()
         weights = None if target is None or weight is None else spread_over("weight", weight, (self._nu,))
         if weights is not None and weights.min() < 0:
             raise ArgumentError(f"weight must not be negative; got {weights.min():g}")
@@ -175,6 +176,22 @@ class Controller(Instance):
             if self._c.cover(self._workspace, pointer(sample)) == Code.NOT_FINITE:
                 raise ArgumentError("w is so large that M w overflows; check the sample")
 
+    def to_blob(self) -> bytes:
+        """The parameters and the disturbance set, for `load_blob` here or on a target."""
+        if self._manifest.control_only:
+            raise control_only_error()
+        with self._lock:
+            return pack_blob(
+                self._manifest.identity, np.append(self._flatten(self.parameters), self._enlargement)
+            )
+
+    def load_blob(self, blob: bytes) -> None:
+        """As `update`, from `to_blob` of a controller of the same problem in either precision."""
+        if not isinstance(blob, bytes | bytearray):
+            raise ArgumentError("blob must be bytes; read a file with Path(name).read_bytes()")
+        with self._lock:
+            self._check(self._c.blob(self._workspace, bytes(blob), len(blob)))
+
     def reset(self) -> None:
         """Forget the warm start. The parameters stay."""
         with self._lock:
@@ -184,12 +201,15 @@ class Controller(Instance):
     def parameters(self) -> dict[str, Array]:
         """Copies of the learnable blocks."""
         flat = np.empty(self._parameter_count)
-        self._call(self._c.parameters, flat)
+        if flat.size:
+            self._call(self._c.parameters, flat)
         return self._blocks(flat)
 
     @property
     def disturbance(self) -> Polytope:
         """The disturbance set in use."""
+        if self._manifest.control_only:
+            return self.problem._bounded_set
         if self._manifest.support == "vertices":
             return Polytope.from_vertices(self._data("vertices", self._manifest.set_size, self._nx))
         m = self._data("m", self._manifest.set_size)
@@ -228,10 +248,8 @@ class Controller(Instance):
         """The problem with the present parameters and disturbance set."""
         from tubegen.problem.stored import from_plain
 
-        enlargement = np.empty(self._manifest.enlargements)
         with self._lock:
-            self._call(self._c.enlargement, enlargement)
-            return from_plain(self._manifest.problem, self.parameters, enlargement)
+            return from_plain(self._manifest.problem, self.parameters, self._enlargement)
 
     def _differentiate(
         self,

@@ -17,8 +17,8 @@ from tubegen.errors import (
     terminal_set_undetermined,
     tube_does_not_fit,
 )
-from tubegen.runtime.build import build_controller
-from tubegen.runtime.library import Code, Library, ffi, pointer
+from tubegen.runtime.build import build_library, is_library_source, read_sources
+from tubegen.runtime.library import Code, Library, control_only_error, ffi, pointer
 from tubegen.runtime.manifest import Manifest, as_folder
 from tubegen.runtime.solution import RecordLayout
 
@@ -28,9 +28,19 @@ _CACHE_LINE = 64
 class Instance:
     def __init__(self, directory: str | os.PathLike[str]) -> None:
         folder = as_folder(directory)
-        self._manifest = Manifest.read(folder)
+        manifest = Manifest.read(folder)
+        self._open(manifest, read_sources(folder, manifest))
+
+    @classmethod
+    def _from_sources(cls, manifest: Manifest, sources: Mapping[str, bytes]) -> Self:
+        instance = object.__new__(cls)
+        instance._open(manifest, {name: text for name, text in sources.items() if is_library_source(name)})
+        return instance
+
+    def _open(self, manifest: Manifest, sources: dict[str, bytes]) -> None:
+        self._manifest, self._sources = manifest, sources
         stated = self._manifest.problem
-        self._c = Library(build_controller(folder, self._manifest))
+        self._c = Library(build_library(sources, "python/binding.c"))
         self._nx, self._nu = np.shape(stated["B"])
         self._layout = RecordLayout(self._nx, self._nu, stated["horizon"])
         self._shapes = {name: tuple(shape) for name, shape in self._manifest.parameters.items()}
@@ -69,10 +79,20 @@ class Instance:
     def _constraint_names(self) -> list[str]:
         return list(self._manifest.problem["constraints"]["names"])
 
+    @property
+    def _enlargement(self) -> Array:
+        """What covering samples has added to a set that is not itself a parameter."""
+        enlargement = np.empty(self._manifest.enlargements)
+        if enlargement.size:
+            self._call(self._c.enlargement, enlargement)
+        return enlargement
+
     def _as_state(self, s: ArrayLike, name: str = "s") -> Array:
         return as_array(name, s, (self._nx,), "one entry for each state")
 
     def _as_action(self, action: ArrayLike, name: str = "action") -> Array:
+        if self._manifest.control_only:
+            raise control_only_error()
         return as_array(name, action, (self._nu,), "one entry for each action")
 
     def _as_reference(self, reference: ArrayLike | None) -> Array | None:

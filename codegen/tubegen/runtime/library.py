@@ -7,7 +7,7 @@ from typing import Any
 
 import cffi
 
-from tubegen.errors import BuildError
+from tubegen.errors import ArgumentError, BuildError
 
 _DECLARATIONS = """
 size_t size(void);
@@ -22,6 +22,7 @@ void solve_many(void *, size_t, double *, double *, double *, double *);
 int value_gradient(void *, double *, double *);
 int policy_jacobian(void *, double *, double *);
 int update(void *, double *);
+int blob(void *, const char *, size_t);
 int cover(void *, double *);
 void parameters(void *, double *);
 void enlargement(void *, double *);
@@ -59,6 +60,12 @@ class Code(IntEnum):
     OUT_OF_BOUNDS = 11
     FLAT_DISTURBANCE = 12
     NOT_DIFFERENTIABLE = 13
+    DAMAGED_BLOB = 14
+    FOREIGN_BLOB = 15
+
+
+def control_only_error() -> ArgumentError:
+    return ArgumentError("a control-only build can only act and solve for V; generate it in full")
 
 
 def open_library(path: Path, declarations: cffi.FFI = ffi) -> Any:
@@ -80,6 +87,11 @@ class Library:
         self._handle = open_library(path)
 
     def __getattr__(self, function: str) -> Any:
-        found = getattr(self._handle, function + _SUFFIX)
+        if function.startswith("_"):
+            raise AttributeError(function)
+        try:
+            found = getattr(self._handle, function + _SUFFIX)
+        except AttributeError:
+            raise control_only_error() from None
         setattr(self, function, found)
         return found

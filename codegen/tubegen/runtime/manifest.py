@@ -13,7 +13,7 @@ from tubegen.errors import ArgumentError
 MANIFEST_FILE = "tubegen.json"
 FORMAT = 1
 
-_INSIDE_FOLDER = re.compile(r"(\w+/)*\w+\.\w+", re.ASCII)
+_INSIDE_FOLDER = re.compile(r"(\w+/)*\w+(\.\w+)?", re.ASCII)
 
 
 def digest(content: bytes) -> str:
@@ -33,6 +33,8 @@ class Manifest:
 
     format: int
     precision: str
+    control_only: bool
+    identity: str
     support: str  # how the C holds W: "box", "facets" or "vertices"
     set_size: int
     enlargements: int

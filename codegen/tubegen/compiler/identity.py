@@ -1,0 +1,46 @@
+"""What tells one problem from another, whatever its precision and the values of its parameters."""
+
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+
+from tubegen.problem.problem import Problem
+from tubegen.problem.stored import to_plain
+
+_SETTINGS = ("name", "horizon", "discount", "penalty", "terminal_set", "learn")
+_FIXED = (
+    "A",
+    "B",
+    "b",
+    "H",
+    "h",
+    "P",
+    "p",
+    "K",
+    "c",
+    "initial_hessian",
+    "initial_gradient",
+    "initial_offset",
+)
+
+
+def identity(problem: Problem) -> str:
+    """Eight bytes, in hexadecimal. Stored blobs carry them, so this function must never change."""
+    set_blocks = ("vertices",) if "vertices" in problem._varying else ("M", "m")
+    numbers = {"C": problem.constraints.C, "D": problem.constraints.D}
+    numbers["center"] = np.concatenate(problem.terminal_center)
+    for name in (*_FIXED, *set_blocks, *problem._parameters):
+        value = problem._value(name)
+        numbers[name] = np.zeros_like(value) if name in (*problem.learn, *problem._varying) else value
+    described = {key: getattr(problem, key) for key in _SETTINGS}
+    described |= {name: _rounded(value) for name, value in numbers.items()}
+    described["expressions"] = to_plain(problem)["expressions"]
+    return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def _rounded(value: Any) -> list[Any]:
+    """The default P and K differ between machines in their last digits."""
+    kept = np.where(np.abs(value) > 1e-10 * np.abs(value).max(initial=0), value, 0.0)
+    return [value.shape, [f"{entry:.5e}" for entry in kept.flat]]

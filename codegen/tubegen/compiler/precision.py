@@ -1,0 +1,72 @@
+"""How numbers are written in the C, and the margins that single precision needs."""
+
+import math
+import textwrap
+from dataclasses import dataclass
+
+import numpy as np
+
+from tubegen.arrays import Array
+from tubegen.errors import ArgumentError
+from tubegen.problem.problem import Problem
+
+_LINE = 100
+_SINGLE = np.finfo(np.float32)
+# As a share of a row's terms: about 170 units of rounding.
+_SINGLE_MARGIN = 2e-5
+
+
+@dataclass(frozen=True)
+class Precision:
+    name: str
+
+    @property
+    def is_single(self) -> bool:
+        return self.name == "single"
+
+    def literal(self, value: float) -> str:
+        """A C literal that reads back as the nearest number to `value`."""
+        if not math.isfinite(value):
+            return "NAN" if math.isnan(value) else "INFINITY" if value > 0 else "-INFINITY"
+        if not self.is_single:
+            return repr(float(value) + 0.0)
+        if abs(value) > float(_SINGLE.max):
+            raise ArgumentError(f"{value:g} is too large for single precision; change the problem's units")
+        return f"{np.float32(value if abs(value) >= float(_SINGLE.tiny) else 0)!s}f"
+
+    def initialiser(self, array: Array) -> str:
+        """For a vector, or for a matrix stored row after row."""
+        return _braced([line for row in np.atleast_2d(array) for line in self._lines(row)])
+
+    def matrix_initialiser(self, matrix: Array) -> str:
+        return _braced([line for row in matrix for line in f"{self.initialiser(row)},".splitlines()])
+
+    def macro_initialiser(self, vector: Array) -> str:
+        return self.initialiser(vector).replace("\n", " \\\n")
+
+    def upward(self, array: Array) -> Array:
+        """The nearest numbers of this precision that are not smaller."""
+        if not self.is_single:
+            return array
+        near = np.clip(array, _SINGLE.min, _SINGLE.max).astype(np.float32)
+        return np.where(np.isinf(array), array, np.where(near < array, np.nextafter(near, _SINGLE.max), near))
+
+    def margins(self, problem: Problem) -> Array:
+        """How far inside each constraint the plan keeps. A bound on one action needs none: it is clipped."""
+        rows = np.hstack([problem.constraints.C, problem.constraints.D])
+        center, offsets = np.concatenate(problem.terminal_center), problem.constraints.c
+        room = np.abs(rows @ center + offsets)
+        is_clipped = ~problem.constraints.C.any(axis=1) & (np.count_nonzero(rows, axis=1) <= 1)
+        size = np.abs(rows) @ np.abs(center) + np.abs(offsets)
+        # Far from the origin, the margin must not take up the room.
+        margins = _SINGLE_MARGIN * np.maximum(room + np.minimum(size, room), size / 8)
+        return np.where(self.is_single & ~is_clipped & (room > 0), margins, 0.0)
+
+    def _lines(self, row: Array) -> list[str]:
+        return textwrap.wrap(", ".join(map(self.literal, row)) + ",", _LINE, break_on_hyphens=False)
+
+
+def _braced(lines: list[str]) -> str:
+    if len(lines) == 1:
+        return "{" + lines[0].rstrip(",") + "}"
+    return "{\n" + textwrap.indent("\n".join(lines), "    ") + "\n}"

@@ -1,0 +1,22 @@
+"""Running the programs that some tests need."""
+
+import os
+import shutil
+import subprocess
+
+import pytest
+
+STRICT = ["-std=c99", "-pedantic", "-Wall", "-Wextra", "-Wshadow", "-Wvla", "-Werror"]
+
+
+def require(*tools):
+    if missing := [tool for tool in tools if not shutil.which(tool)]:
+        (pytest.fail if os.environ.get("TUBEGEN_REQUIRE_TOOLS") else pytest.skip)(
+            f"needs {', '.join(missing)}"
+        )
+
+
+def run(folder, *command):
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=200)
+    assert done.returncode == 0, done.stderr + done.stdout
+    return done.stdout
