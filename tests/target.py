@@ -145,9 +145,7 @@ def emulate(folder, main):
 
 
 def print_footprints():
-    print(
-        "| Problem | Build | Flash | RAM | Stack: solve / init | Instructions: mean / worst | Init |"
-    )
+    print("| Problem | Build | Flash | RAM | Stack: solve / init | Instructions: mean / worst | Init |")
     print("|---|---|---|---|---|---|---|")
     for name, scenario in {"linear": linear_scenario(), "masses12": masses_scenario()}.items():
         for precision, control_only in [("single", True), ("single", False), ("double", False)]:

@@ -11,12 +11,18 @@ from tubegen.runtime.solution import BatchSolution, Solution, Status
 
 if TYPE_CHECKING:
     from tubegen.compiler.pipeline import compile, generate
+    from tubegen.learning.checkpoint import load_checkpoint
+    from tubegen.learning.comparison import compare
     from tubegen.learning.exploration import DistanceExploration, LinearExploration
+    from tubegen.learning.history import History
+    from tubegen.learning.policy_gradient import PolicyGradient
     from tubegen.learning.q_learning import QLearning
     from tubegen.learning.safe_design import SafeDesign
     from tubegen.learning.schedules import Decay
-    from tubegen.learning.training import History, train
+    from tubegen.learning.sweeps import sweep
+    from tubegen.learning.training import simulate, train
     from tubegen.learning.transitions import Transitions
+    from tubegen.learning.tuning import tune
     from tubegen.plants.nonlinear import NonlinearModel
     from tubegen.problem.parameters import parameter
     from tubegen.problem.problem import Problem
@@ -25,17 +31,23 @@ if TYPE_CHECKING:
 _LAZY = {
     "Decay": "learning.schedules",
     "DistanceExploration": "learning.exploration",
-    "History": "learning.training",
+    "History": "learning.history",
     "LinearExploration": "learning.exploration",
     "NonlinearModel": "plants.nonlinear",
+    "PolicyGradient": "learning.policy_gradient",
     "Problem": "problem.problem",
     "QLearning": "learning.q_learning",
     "SafeDesign": "learning.safe_design",
     "Transitions": "learning.transitions",
+    "compare": "learning.comparison",
     "compile": "compiler.pipeline",
     "generate": "compiler.pipeline",
+    "load_checkpoint": "learning.checkpoint",
     "parameter": "problem.parameters",
+    "simulate": "learning.training",
+    "sweep": "learning.sweeps",
     "train": "learning.training",
+    "tune": "learning.tuning",
 }
 
 __all__ = [
@@ -49,6 +61,7 @@ __all__ = [
     "History",
     "LinearExploration",
     "NonlinearModel",
+    "PolicyGradient",
     "Polytope",
     "Problem",
     "QLearning",
@@ -58,11 +71,16 @@ __all__ = [
     "Status",
     "Transitions",
     "TubeError",
+    "compare",
     "compile",
     "generate",
     "load",
+    "load_checkpoint",
     "parameter",
+    "simulate",
+    "sweep",
     "train",
+    "tune",
 ]
 
 

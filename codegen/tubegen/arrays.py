@@ -1,5 +1,6 @@
 """Checked conversion of users' arguments to arrays and numbers."""
 
+import math
 import numbers
 from typing import Any, TypeAlias
 
@@ -10,6 +11,7 @@ from tubegen.errors import ArgumentError
 
 Array: TypeAlias = NDArray[np.float64]
 Shape: TypeAlias = tuple[int | None, ...]
+FLOAT = np.dtype(np.float64)
 
 
 def as_floats(name: str, value: ArrayLike) -> Array:
@@ -28,6 +30,15 @@ def as_floats(name: str, value: ArrayLike) -> Array:
 
 def as_array(name: str, value: ArrayLike, shape: Shape, meaning: str = "", infinite: bool = False) -> Array:
     """A checked copy of `value`. `None` in `shape` allows any length, and `meaning` explains the shape."""
+    # The control loop's case, without NumPy's overhead. A sum is finite only if its terms are.
+    if (
+        type(value) is np.ndarray
+        and value.dtype is FLOAT
+        and value.shape == shape
+        and len(shape) == 1
+        and math.isfinite(sum(value.tolist()))
+    ):
+        return value.copy()
     array = as_floats(name, value)
     given = array.shape
     if array.ndim == 0:
@@ -52,6 +63,8 @@ def as_array(name: str, value: ArrayLike, shape: Shape, meaning: str = "", infin
 
 def as_number(name: str, value: ArrayLike) -> float:
     """A finite scalar."""
+    if isinstance(value, float) and math.isfinite(value):
+        return float(value)
     array = as_floats(name, value)
     return float(as_array(name, array.reshape(()) if array.size == 1 else array, (), "a single number"))
 

@@ -60,6 +60,7 @@ int learner_begin(learner *l, double *last_transition);
 void learner_scale_gradient(learner *l, double *gradient, double *scaled);
 int learner_linearise(learner *l, double *transitions, int count, double *slopes, double *errors);
 void learner_fit(learner *l, double *transitions, int count);
+void learner_solve(learner *l, double *slopes, double *errors, int count);
 void learner_project(learner *l, double *move);
 int learner_advance(learner *l, double fraction);
 void learner_retreat(learner *l);

@@ -230,3 +230,19 @@ void learner_fit(learner *l, double *transitions, int count)
         if (lowered <= negligible || (rows == 1 && error - lowered <= smaller(stalled, error / 2))) return;
     }
 }
+
+/* One Gauss-Newton step, with no line search. It overwrites `slopes`. */
+void learner_solve(learner *l, double *slopes, double *errors, int count)
+{
+    const int np = l->is.parameters, rows = count < np ? count : np;
+    clear(rows * np, l->rows);
+    clear(rows, l->aims);
+    for (int n = 0; count > rows && n < count; ++n) absorb_equation(l, slopes + n * np, errors[n]);
+    if (count == rows) {
+        copy(rows * np, slopes, l->rows);
+        copy(rows, errors, l->aims);
+    }
+    copy(np, l->old, l->base);
+    foresee_crowding(l);
+    if (pose_equations(l, rows) && solve_model(l)) learner_project(l, l->model.y);
+}

@@ -42,8 +42,11 @@ def generate(
 
 def compile(problem: Problem | Controller, precision: str = "double") -> Controller:
     """Generate, build and load a controller. The build stays in the user's cache folder."""
-    source = _source(problem)
-    files, manifest = render(source, _precision(precision, source), control_only=False, as_project=False)
+    return compile_source(_source(problem), precision)
+
+
+def compile_source(source: Source, precision: str, least_capacity: int = 0) -> Controller:
+    files, manifest = render(source, _precision(precision, source), False, False, least_capacity)
     return Controller._from_sources(manifest, {relative: text.encode() for relative, text in files.items()})
 
 

@@ -140,13 +140,14 @@ def _context(
 
 
 def render(
-    source: Source, precision: Precision, control_only: bool, as_project: bool
+    source: Source, precision: Precision, control_only: bool, as_project: bool, least_capacity: int = 0
 ) -> tuple[dict[str, str], Manifest]:
     """The files by relative path, and their manifest. `as_project` adds what only a C project needs."""
     problem, effective, environment = source.problem, source.effective, _environment(precision)
     tube = HostTube(effective, precision.margins(problem), is_final=control_only)
+    capacity = max(tube.capacity, least_capacity)
     layout = Layout(problem, can_grow=not control_only)
-    context = _context(source, layout, tube.capacity, precision, not control_only)
+    context = _context(source, layout, capacity, precision, not control_only)
 
     def filled(*templates: str) -> dict[str, str]:
         return {
@@ -173,7 +174,7 @@ def render(
         support=layout.support,
         set_size=layout.set_size,
         enlargements=layout.enlargement.numel(),
-        terminal_capacity=tube.capacity,
+        terminal_capacity=capacity,
         parameters={name: list(shape) for name, shape in context["parameter_shapes"].items()},
         data_starts={name: block.start for name, block in layout.blocks.items() if block.varies},
         data_size=layout.data_size,

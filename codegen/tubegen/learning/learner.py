@@ -1,11 +1,13 @@
 """What all learners share: acting, remembering transitions, and keeping the disturbance set around them."""
 
 import math
+import os
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tubegen.arrays import Array, as_array, as_count, as_number
+from tubegen.arrays import FLOAT, Array, as_array, as_count, as_number
 from tubegen.errors import ArgumentError
 from tubegen.learning import native
 from tubegen.learning.exploration import Exploration
@@ -15,43 +17,24 @@ from tubegen.learning.schedules import Schedule, fraction_at
 from tubegen.learning.stepper import Stepper
 from tubegen.learning.transitions import Transitions
 from tubegen.runtime.controller import Controller
-from tubegen.runtime.library import pointer
-
-_FLOAT = np.dtype(np.float64)
+from tubegen.runtime.library import control_only_error, pointer
 
 
 class Learner:
     """A subclass chooses where each update aims."""
 
     def __init__(
-        self,
-        mpc: Controller,
-        step_size: Schedule,
-        samples: ArrayLike | Transitions | None,
-        seed: int | None,
-        exploration: Exploration | None,
-        design: SafeDesign | None,
-        batch_size: int,
-        update_every: int | None,
+        self, mpc: Controller, samples: ArrayLike | Transitions | None, seed: int | None, **settings: Any
     ) -> None:
         if not isinstance(mpc, Controller):
             raise ArgumentError("mpc must be a Controller; make one with tubegen.compile(problem)")
-        if fraction_at("step_size", step_size, 0) > 0 and not mpc.parameters:
-            raise ArgumentError('mpc has nothing to learn; state its problem with learn=("M", "m")')
-        if not isinstance(exploration, Exploration | None):
-            raise ArgumentError("exploration must be a LinearExploration, a DistanceExploration or None")
-        if not isinstance(design, SafeDesign | None):
-            raise ArgumentError("design must be a tubegen.SafeDesign or None")
-        if exploration is not None:
-            exploration._settings(mpc, 0)
-        self.mpc, self.step_size, self.exploration = mpc, step_size, exploration
+        if mpc._manifest.control_only:
+            raise control_only_error()
+        self.mpc = mpc
+        self._configure(**settings)
         self.rng = np.random.default_rng(None if seed is None else as_count("seed", seed, least=0))
         self.steps = self.updates = 0
-        self._design = design or SafeDesign()
-        self._batch_size = as_count("batch_size", batch_size)
-        self._update_every = (
-            self._batch_size if update_every is None else as_count("update_every", update_every)
-        )
+        self._averages: dict[str, Any] = {}
         self._attach(fixed_arrays(mpc, self._design))
         earlier = self._earlier_rows(samples)
         with mpc._lock:
@@ -87,7 +70,7 @@ class Learner:
             given = (s, a, s_next, self._default_reference if reference is None else reference)
             # C looks for NaN, so an array of the right kind needs no check here.
             for index, (part, value) in enumerate(zip(self._newest_parts, given, strict=True)):
-                is_ready = type(value) is np.ndarray and value.dtype is _FLOAT and value.shape == part.shape
+                is_ready = type(value) is np.ndarray and value.dtype is FLOAT and value.shape == part.shape
                 part[...] = value if is_ready else self._checked(index, value)
             self._newest[-2] = cost if isinstance(cost, float) else as_number("cost", cost)
             self._newest[-1] = 0.0 if terminated else self._discount
@@ -105,15 +88,86 @@ class Learner:
             error: float = c.learner_td_error(handle, newest)
             if step_size > 0 and self.steps % self._update_every == 0 and c.learner_begin(handle, newest):
                 try:
-                    self._aim(self._memory[: self.steps])
+                    fraction = self._aim(self._memory[: self.steps], step_size)
                 except BaseException:  # not even Ctrl-C may leave a trial point in the controller
                     c.learner_retreat(handle)
                     raise
-                self.updates += c.learner_advance(handle, step_size)
+                self.updates += c.learner_advance(handle, fraction)
             return error
 
-    def _aim(self, transitions: Array) -> None:
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write a checkpoint, for `tubegen.load_checkpoint`."""
+        from tubegen.learning import checkpoint  # it needs every kind of learner
+
+        checkpoint.save(self, path)
+
+    def __getstate__(self) -> tuple[Controller, dict[str, Any], dict[str, Any]]:
+        with self.mpc._lock:
+            return self.mpc, self._settings(), self._state()
+
+    def __setstate__(self, parts: tuple[Controller, dict[str, Any], dict[str, Any]]) -> None:
+        self.mpc, settings, state = parts
+        self._configure(**settings)
+        self._restore(state)
+
+    def _aim(self, transitions: Array, step_size: float) -> float:
+        """Set the stepper's aim, and return the fraction of the way to go."""
         raise NotImplementedError
+
+    def _configure(
+        self,
+        step_size: Schedule,
+        exploration: Exploration | None,
+        design: SafeDesign | None,
+        batch_size: int,
+        update_every: int | None,
+        method: str | None = None,
+    ) -> None:
+        if fraction_at("step_size", step_size, 0) > 0 and not self.mpc._shapes:
+            raise ArgumentError('mpc has nothing to learn; state its problem with learn=("M", "m")')
+        if not isinstance(exploration, Exploration | None):
+            raise ArgumentError("exploration must be a LinearExploration, a DistanceExploration or None")
+        if not isinstance(design, SafeDesign | None):
+            raise ArgumentError("design must be a tubegen.SafeDesign or None")
+        if exploration is not None:
+            exploration._settings(self.mpc, 0)
+        self.step_size, self.exploration = step_size, exploration
+        self._design, self._method = design or SafeDesign(), method
+        self._batch_size = as_count("batch_size", batch_size)
+        self._update_every = (
+            self._batch_size if update_every is None else as_count("update_every", update_every)
+        )
+
+    def _settings(self) -> dict[str, Any]:
+        """The arguments of `_configure`. Checkpoints store these keys, and those of `_state`."""
+        return {
+            "step_size": self.step_size,
+            "exploration": self.exploration,
+            "design": self._design,
+            "batch_size": self._batch_size,
+            "update_every": self._update_every,
+            "method": self._method,
+        }
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            "steps": self.steps,
+            "updates": self.updates,
+            "samples": self.hull.samples,
+            "rng": self.rng.bit_generator.state,
+            "averages": dict(self._averages),
+            "memory": self._memory.copy(),
+            "arrays": {name: array.copy() for name, array in self._stepper.arrays.items()},
+            "hull": self._stepper.points.state(),
+        }
+
+    def _restore(self, state: dict[str, Any]) -> None:
+        self._attach({name: np.array(array, order="C") for name, array in state["arrays"].items()})
+        self._stepper.points.restore(state["hull"])
+        self.steps, self.updates, self.hull.samples = state["steps"], state["updates"], state["samples"]
+        self._memory[...], self._averages = state["memory"], state["averages"]
+        self.rng = np.random.default_rng()
+        self.rng.bit_generator.state = state["rng"]
 
     def _attach(self, arrays: dict[str, Array]) -> None:
         self._stepper = Stepper(self.mpc, self._design, arrays, self._batch_size)

@@ -23,7 +23,7 @@ class QLearning(Learner):
 
     `mpc` is updated in place. `samples` are earlier disturbances, one in each row, or `Transitions`. With
     `step_size=0` the set is only ever enlarged. Every `update_every` steps, the last `batch_size` transitions
-    are fitted: to convergence, or by one projected gradient step.
+    are fitted: to convergence, by one projected gradient step, or by one second-order least-squares step.
     """
 
     def __init__(
@@ -37,22 +37,35 @@ class QLearning(Learner):
         design: SafeDesign | None = None,
         batch_size: int = 1,
         update_every: int | None = None,
-        method: Literal["converge", "gradient"] = "converge",
+        method: Literal["converge", "gradient", "lstd"] = "converge",
     ) -> None:
-        self._method = as_choice("method", method, ("converge", "gradient"))
-        self._mean_square, self._gradients_seen = 0.0, 0
-        super().__init__(mpc, step_size, samples, seed, exploration, design, batch_size, update_every)
+        super().__init__(
+            mpc,
+            samples,
+            seed,
+            step_size=step_size,
+            exploration=exploration,
+            design=design,
+            batch_size=batch_size,
+            update_every=update_every,
+            method=as_choice("method", method, ("converge", "gradient", "lstd")),
+        )
 
-    def _aim(self, transitions: Array) -> None:
+    def _aim(self, transitions: Array, step_size: float) -> float:
         stepper = self._stepper
         if self._method == "converge":
             stepper.c.learner_fit(stepper.handle, pointer(transitions), len(transitions))
-            return
+            return step_size
         slopes, errors = stepper.linearise(transitions)
-        if not slopes.any():
-            return
-        # Dividing by this makes the step independent of the cost's unit.
-        square = float(np.vdot(slopes, slopes)) / len(errors)
-        self._gradients_seen += 1
-        self._mean_square += (square - self._mean_square) / min(self._gradients_seen, _MEMORY)
-        stepper.project(errors @ slopes / (len(errors) * max(self._mean_square, square)))
+        if slopes.any() and self._method == "lstd":
+            stepper.solve(slopes, errors)
+        elif slopes.any():
+            stepper.project(errors @ slopes / len(errors) / self._mean_square(slopes))
+        return step_size
+
+    def _mean_square(self, slopes: Array) -> float:
+        """Dividing by this makes the step independent of the cost's unit."""
+        square, averages = float(np.vdot(slopes, slopes)) / len(slopes), self._averages
+        count = averages["count"] = min(averages.get("count", 0) + 1, _MEMORY)
+        averages["square"] = averages.get("square", 0.0) * (1 - 1 / count) + square / count
+        return max(float(averages["square"]), square)

@@ -11,12 +11,16 @@ from tubegen.arrays import Array, as_choice, as_count, as_range, spread_over
 from tubegen.errors import ArgumentError
 from tubegen.learning import native
 from tubegen.learning.scaling import parameter_scales
+from tubegen.learning.vertex_enumeration import vertices_of
+from tubegen.problem.polytope import Polytope
 from tubegen.problem.problem import Problem
 from tubegen.runtime.controller import Controller
 
 _HALVINGS = 6
 # H and P stay above this fraction of what they were when learning began.
 _FLOOR = 1e-6
+# A set of vertices is tested on each corner of a box.
+_MOST_BOX_AXES = 10
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,18 +29,23 @@ class SafeDesign:
 
     `bounds` maps a block to `(lower, upper)`, and `scale` to a factor on how readily it moves.
     `feasibility` says what becomes of a step that would need more slack: it is shortened, rejected, or
-    solved again with that as a constraint. `max_vertices` caps the hull.
+    solved again with that as a constraint. `max_vertices` caps the hull. The set also holds a box of
+    half-widths `margin` around each sample, and all of `prior`.
     """
 
     bounds: Mapping[str, tuple[ArrayLike, ArrayLike]] = field(default_factory=dict)
     scale: Mapping[str, ArrayLike] = field(default_factory=dict)
     feasibility: Literal["backtrack", "reject", "constrain"] = "backtrack"
     max_vertices: int | None = None
+    margin: ArrayLike = 0.0
+    prior: Polytope | None = None
 
     def __post_init__(self) -> None:
         as_choice("feasibility", self.feasibility, ("backtrack", "reject", "constrain"))
         if self.max_vertices is not None:
             as_count("max_vertices", self.max_vertices)
+        if not isinstance(self.prior, Polytope | None):
+            raise ArgumentError("prior must be a Polytope or None")
         for name in ("bounds", "scale"):
             if not isinstance(getattr(self, name), Mapping):
                 raise ArgumentError(f"{name} must be a dictionary with block names as keys")
@@ -72,11 +81,30 @@ def fixed_arrays(mpc: Controller, design: SafeDesign) -> dict[str, Array]:
         "least_H": _FLOOR * problem.H,
         "least_P": _FLOOR * problem.P,
         "least_c": least_c,
-        "margin": np.zeros(nx),
-        "prior": np.empty((0, nx)),
-        "prior_margin": np.zeros(nx),
+        **_duties(design, nx, mpc._manifest.support == "vertices"),
         "rounding": np.zeros(nx),
     }
+
+
+def _duties(design: SafeDesign, states: int, by_vertices: bool) -> dict[str, Array]:
+    """The margin, and the prior as points with a box around each."""
+    margin, prior = spread_over("margin", design.margin, (states,)), design.prior
+    if margin.min() < 0:
+        raise ArgumentError(f"margin must not be negative; got {margin.min():g}")
+    points, half_widths = np.empty((0, states)), np.zeros(states)
+    if prior is not None:
+        lower, upper = prior._bounding_box
+        if len(lower) != states or not (np.isfinite(upper - lower).all() and (lower <= upper).all()):
+            raise ArgumentError(f"prior must be a bounded set that is not empty, with {states} columns")
+        if prior._is_box:
+            points, half_widths = np.array([lower + upper]) / 2, (upper - lower) / 2
+        else:
+            points = vertices_of(prior)
+    if by_vertices and max(np.count_nonzero(margin), np.count_nonzero(half_widths)) > _MOST_BOX_AXES:
+        raise ArgumentError(
+            f"a set of vertices takes a margin or a box on at most {_MOST_BOX_AXES} states; use facets"
+        )
+    return {"margin": margin, "prior": points, "prior_margin": half_widths}
 
 
 def _bounds(

@@ -55,6 +55,10 @@ class Stepper:
         self.c.learner_scale_gradient(self.handle, pointer(np.ascontiguousarray(gradient)), pointer(result))
         return result
 
+    def solve(self, slopes: Array, errors: Array) -> None:
+        """Aim at the safe move that best meets `slopes move = errors`."""
+        self.c.learner_solve(self.handle, pointer(slopes), pointer(errors), len(errors))
+
     def project(self, move: Array) -> None:
         """Aim at the safe parameters nearest to where `move` leads."""
         self.c.learner_project(self.handle, pointer(np.ascontiguousarray(move)))

@@ -105,7 +105,9 @@ def _compiler() -> list[str]:
         if found := shutil.which(command[0]):
             return [str(Path(found).absolute()), *command[1:]]
     if not chosen and find_spec("ziglang"):
-        return [sys.executable, "-m", "ziglang", "cc"]
+        # Zig would first spend a minute building run-time libraries that this code does not call.
+        lean = ["-fno-sanitize=undefined", *["-rtlib=none"] * (sys.platform == "linux")]
+        return [sys.executable, "-m", "ziglang", "cc", *lean]
     tried = f"CC names {chosen[0]!r}, which was not found" if chosen else "cc, gcc and clang are not on PATH"
     raise BuildError(
         f"no C compiler: {tried}. Install gcc or clang, or set CC to a C99 compiler, or get one with "

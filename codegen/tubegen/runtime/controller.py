@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tubegen.arrays import Array, as_array, as_count, as_range, as_symmetric, spread_over
+from tubegen.arrays import FLOAT, Array, as_array, as_count, as_range, as_symmetric, spread_over
 from tubegen.errors import (
     ArgumentError,
     SolveError,
@@ -25,7 +25,6 @@ from tubegen.runtime.solution import LAST_USABLE, STATUSES, BatchSolution, Solut
 if TYPE_CHECKING:
     from tubegen.problem.problem import Problem
 
-_FLOAT = np.dtype(np.float64)
 # A cost this many times steeper than the problem's own decides the action alone.
 _OVERRIDING = {"double": 1e9, "single": 1e4}
 
@@ -40,7 +39,7 @@ class Controller(Instance):
         """
         with self._lock:
             # C looks for NaN, so an array of the right kind needs no check here.
-            if type(s) is np.ndarray and s.dtype is _FLOAT and s.shape == self._state.shape:
+            if type(s) is np.ndarray and s.dtype is FLOAT and s.shape == self._state.shape:
                 self._state[...] = s
             else:
                 self._state[...] = self._as_state(s)
@@ -50,7 +49,7 @@ class Controller(Instance):
                 target = self._reference_pointer
                 if (
                     type(reference) is np.ndarray
-                    and reference.dtype is _FLOAT
+                    and reference.dtype is FLOAT
                     and (reference.shape == self._reference.shape)
                 ):
                     self._reference[...] = reference
@@ -70,7 +69,8 @@ class Controller(Instance):
         state, target = self._as_state(s), self._as_reference(reference)
         first = None if action is None else self._as_action(action)
         with self._lock:
-            return self._layout.solution(self._solve_many(state[None], target, first)[0])
+            record = self._solve_many(state[None], target, first)[0]
+            return self._layout.solution(record, self._relaxations() if self._last_slack > 0 else ())
 
     def solve_batch(
         self, states: ArrayLike, references: ArrayLike | None = None, threads: int = 1
@@ -235,7 +235,8 @@ class Controller(Instance):
     @property
     def certified(self) -> bool:
         """Whether the tube fits and the terminal set, if the problem has one, is determined."""
-        return bool(self._call(self._c.certified))
+        with self._lock:
+            return bool(self._c.certified(self._workspace))
 
     @cached_property
     def problem(self) -> "Problem":

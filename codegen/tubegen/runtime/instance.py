@@ -3,6 +3,7 @@
 import math
 import os
 import threading
+import zlib
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -20,7 +21,7 @@ from tubegen.errors import (
 from tubegen.runtime.build import build_library, is_library_source, read_sources
 from tubegen.runtime.library import Code, Library, control_only_error, ffi, pointer
 from tubegen.runtime.manifest import Manifest, as_folder
-from tubegen.runtime.solution import RecordLayout
+from tubegen.runtime.solution import RecordLayout, Relaxation
 
 _CACHE_LINE = 64
 
@@ -59,6 +60,19 @@ class Instance:
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         return self.__copy__()
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        from tubegen.runtime.controller import Controller  # a generated subclass may not be importable there
+
+        with self._lock:
+            return (
+                Controller._from_sources,
+                (self._manifest, self._sources),
+                zlib.compress(self._memory.data, 1),
+            )
+
+    def __setstate__(self, workspace: bytes) -> None:
+        self._memory[...] = np.frombuffer(zlib.decompress(workspace), dtype=np.uint8)
+
     def __repr__(self) -> str:
         return f"<Controller {self._manifest.problem['name']}>"
 
@@ -86,6 +100,18 @@ class Instance:
         if enlargement.size:
             self._call(self._c.enlargement, enlargement)
         return enlargement
+
+    @property
+    def _last_slack(self) -> float:
+        return float(self._c.slack(self._workspace))
+
+    def _relaxations(self) -> tuple[Relaxation, ...]:
+        names = self._constraint_names
+        found = np.empty(
+            (len(names) * self._manifest.problem["horizon"] + self._manifest.terminal_capacity, 3)
+        )
+        rows = found[: self._call(self._c.relaxations, found)].tolist()
+        return tuple(Relaxation(int(i), names[int(i)], int(step), amount) for i, step, amount in rows)
 
     def _as_state(self, s: ArrayLike, name: str = "s") -> Array:
         return as_array(name, s, (self._nx,), "one entry for each state")

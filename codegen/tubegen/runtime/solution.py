@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +26,15 @@ STATUSES = tuple(Status)
 LAST_USABLE = STATUSES.index(Status.UNCERTIFIED)
 
 
+class Relaxation(NamedTuple):
+    """A row with slack. A step of the horizon or beyond is a row of the terminal set."""
+
+    constraint: int
+    name: str
+    step: int
+    amount: float
+
+
 @dataclass(frozen=True, eq=False)
 class Solution:
     """One solve. After a failed one, every real number in it is NaN."""
@@ -36,6 +46,7 @@ class Solution:
     slack: float
     iterations: int
     status: Status
+    relaxations: tuple[Relaxation, ...]
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,12 +70,19 @@ class RecordLayout:
         self._actions_start = 4 + (horizon + 1) * states
         self.size = self._actions_start + horizon * actions
 
-    def solution(self, record: Array) -> Solution:
+    def solution(self, record: Array, relaxations: tuple[Relaxation, ...]) -> Solution:
         status, iterations, value, slack = record[:4].tolist()
         states = record[4 : self._actions_start].reshape(self._states_shape)
         actions = record[self._actions_start :].reshape(self._actions_shape)
         return Solution(
-            actions[0].copy(), value, states, actions, slack, int(iterations), STATUSES[int(status)]
+            actions[0].copy(),
+            value,
+            states,
+            actions,
+            slack,
+            int(iterations),
+            STATUSES[int(status)],
+            relaxations,
         )
 
     def batch(self, records: Array) -> BatchSolution:

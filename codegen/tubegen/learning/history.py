@@ -1,0 +1,59 @@
+"""The record of a closed loop."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from tubegen.arrays import Array
+from tubegen.learning.transitions import Transitions
+from tubegen.runtime.controller import Controller
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """One row for each step. `certified` and `parameters` are as the step left them.
+
+    `violations` is the most by which the action, or the state that it led to, broke a constraint. `relaxed`
+    says whether the action's plan had slack, and `seconds` is the time spent acting and learning.
+    """
+
+    states: Array
+    actions: Array
+    costs: Array
+    next_states: Array
+    references: Array
+    violations: Array
+    td_errors: Array
+    seconds: Array
+    relaxed: NDArray[np.bool_]
+    certified: NDArray[np.bool_]
+    parameters: dict[str, Array]
+
+    @property
+    def transitions(self) -> Transitions:
+        return Transitions(self.states, self.actions, self.next_states)
+
+    @classmethod
+    def _blank(cls, mpc: Controller, steps: int) -> "History":
+        def blank(*shape: int) -> Array:
+            return np.full((steps, *shape), np.nan)
+
+        return cls(
+            states=blank(mpc._nx),
+            actions=blank(mpc._nu),
+            costs=blank(),
+            next_states=blank(mpc._nx),
+            references=blank(mpc._nx + mpc._nu),
+            violations=blank(),
+            td_errors=blank(),
+            seconds=blank(),
+            relaxed=np.zeros(steps, dtype=bool),
+            certified=np.zeros(steps, dtype=bool),
+            parameters={block: blank(*shape) for block, shape in mpc._shapes.items()},
+        )
+
+    def _arrays(self) -> dict[str, NDArray[Any]]:
+        plain = {name: array for name, array in vars(self).items() if name != "parameters"}
+        return plain | {f"parameter {block}": array for block, array in self.parameters.items()}

@@ -1,0 +1,146 @@
+"""Offline tuning from logged transitions."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tubegen.arrays import Array, as_array, as_count, as_floats
+from tubegen.errors import ArgumentError, TubeError
+from tubegen.learning.q_learning import QLearning
+from tubegen.learning.rollouts import Scenario, StageCost, roll_out
+from tubegen.learning.safe_design import SafeDesign
+from tubegen.learning.transitions import Transitions
+from tubegen.problem.problem import Problem
+from tubegen.runtime.controller import Controller
+from tubegen.runtime.library import pointer
+
+_FIRST_STEP, _LAST_STEP = 0.3, 0.01
+_ROLLOUTS, _JUDGING_ROLLOUTS, _JUDGING_INTERVAL = 2, 10, 10
+_MOMENTUM = 0.7
+
+
+@dataclass(frozen=True, eq=False)
+class Tuning:
+    """The model's mean cost before and after, on rollouts that no gradient came from.
+
+    `learner` holds the log's hull, and can be saved or go on learning.
+    """
+
+    cost_before: float
+    cost_after: float
+    learner: QLearning
+
+
+def tune(
+    mpc: Controller,
+    transitions: Transitions,
+    *,
+    references: ArrayLike | None = None,
+    cost: Any = None,
+    iterations: int = 100,
+    length: int = 200,
+    seed: int | None = None,
+    design: SafeDesign | None = None,
+    callback: Callable[[int], object] | None = None,
+) -> Tuning:
+    """Lower the cost of the model in closed loop, under residuals drawn from the log. Updates `mpc` in place.
+
+    Rollouts of `length` steps start at logged states. `references` is one, or one for each transition.
+    `cost` is a CasADi function of the state, the action and the reference; by default the stated stage cost.
+    """
+    if not isinstance(transitions, Transitions) or len(transitions) == 0:
+        raise ArgumentError("transitions must be a tubegen.Transitions with at least one step")
+    steps, count = as_count("length", length, least=2), as_count("iterations", iterations, least=0)
+    if not isinstance(mpc, Controller):
+        raise ArgumentError("mpc must be a Controller; make one with tubegen.compile(problem)")
+    stage_cost = _stated_cost(mpc.problem) if cost is None else _casadi_cost(cost, mpc)
+    targets = _as_references(references, mpc, len(transitions))
+    learner = QLearning(mpc, samples=transitions, seed=seed, design=design)
+    stepper, rng = learner._stepper, learner.rng
+    if not (mpc.certified or stepper.recertify()):
+        raise TubeError("the tube does not fit around the log's disturbances; look for an outlier in the log")
+    model = stepper.arrays["model"]
+    offsets = transitions.next_states - np.hstack([transitions.states, transitions.actions]) @ model.T
+
+    def draw() -> Scenario:
+        first = rng.integers(max(len(offsets) - steps, 0) + 1)
+        window = np.minimum(first + np.arange(steps), len(offsets) - 1)
+        return Scenario(transitions.states[first], targets[window], rng.choice(offsets, steps))
+
+    judges = [draw() for _ in range(_JUDGING_ROLLOUTS)]
+
+    def judge() -> tuple[float, int]:
+        costs, relaxed, _ = zip(
+            *(roll_out(mpc, model, stage_cost, one, False) for one in judges), strict=True
+        )
+        return float(np.mean(costs)), sum(relaxed)
+
+    # Updates keep the plan from the last logged state feasible, since the plant may go on from there.
+    guard = np.zeros(stepper.row_size)
+    _, _, guard_state, guard_reference, _, _ = learner._columns(guard)
+    guard_state[:], guard_reference[:] = transitions.next_states[-1], targets[-1]
+    with mpc._lock:
+        (before, allowed), direction = judge(), np.zeros(mpc._parameter_count)
+        lowest, best = before, mpc.parameters
+        try:
+            for iteration, size in enumerate(np.geomspace(_FIRST_STEP, _LAST_STEP, count), start=1):
+                gradient = np.sum(
+                    [roll_out(mpc, model, stage_cost, draw(), True)[2] for _ in range(_ROLLOUTS)], 0
+                )
+                if stepper.c.learner_begin(stepper.handle, pointer(guard)) and np.isfinite(gradient).all():
+                    direction += (1 - _MOMENTUM) * (stepper.scaled(gradient) - direction)
+                    stepper.project(-size * direction / (np.linalg.norm(direction) or 1.0))
+                    learner.updates += stepper.c.learner_advance(stepper.handle, 1.0)
+                if iteration % _JUDGING_INTERVAL == 0 or iteration == count:
+                    found, relaxed = judge()
+                    if found < lowest and relaxed <= allowed:
+                        lowest, best = found, mpc.parameters
+                if callback is not None:
+                    callback(iteration)
+        finally:
+            mpc.update(**best)
+    return Tuning(before, lowest, learner)
+
+
+def _as_references(references: ArrayLike | None, mpc: Controller, count: int) -> Array:
+    size = mpc._nx + mpc._nu
+    is_pair = isinstance(references, tuple) and len(references) == 2
+    if references is not None and not is_pair and as_floats("references", references).ndim == 2:
+        return as_array("references", references, (count, size), "one reference for each transition")
+    single = mpc._as_reference(references)
+    return np.tile(mpc.problem.reference if single is None else single, (count, 1))
+
+
+def _stated_cost(problem: Problem) -> StageCost:
+    def cost(stages: Array, references: Array) -> tuple[Array, Array]:
+        errors = stages - references
+        halfway = errors @ problem.H + problem.h
+        return (errors * halfway).sum(axis=1), 2 * halfway - problem.h
+
+    return cost
+
+
+def _casadi_cost(function: Any, mpc: Controller) -> StageCost:
+    import casadi as ca
+
+    nx, nz = mpc._nx, mpc._nx + mpc._nu
+    sizes = [(nx, 1), (nz - nx, 1), (nz, 1), (1, 1)]
+    if not isinstance(function, ca.Function) or sizes != [
+        *map(function.size_in, range(function.n_in())),
+        *map(function.size_out, range(function.n_out())),
+    ]:
+        raise ArgumentError(
+            f"cost must be a casadi.Function from columns of {nx}, {nz - nx} and {nz} entries to one number"
+        )
+    z, reference = ca.MX.sym("z", nz), ca.MX.sym("reference", nz)
+    value = function(z[:nx], z[nx:], reference)
+    both = ca.Function("cost", [z, reference], [value, ca.gradient(value, z)])
+
+    def cost(stages: Array, references: Array) -> tuple[Array, Array]:
+        costs, slopes = both(stages.T, references.T)
+        return costs.full()[0], slopes.full().T
+
+    return cost
