@@ -11,6 +11,9 @@ from tubegen.runtime.solution import BatchSolution, Solution, Status
 
 if TYPE_CHECKING:
     from tubegen.compiler.pipeline import compile, generate
+    from tubegen.data.fitting import Fit, fit
+    from tubegen.data.logs import read_log
+    from tubegen.data.risk import risk_bound
     from tubegen.learning.exploration import DistanceExploration, LinearExploration
     from tubegen.learning.q_learning import QLearning
     from tubegen.learning.safe_design import SafeDesign
@@ -25,6 +28,7 @@ if TYPE_CHECKING:
 _LAZY = {
     "Decay": "learning.schedules",
     "DistanceExploration": "learning.exploration",
+    "Fit": "data.fitting",
     "History": "learning.training",
     "LinearExploration": "learning.exploration",
     "NonlinearModel": "plants.nonlinear",
@@ -33,8 +37,11 @@ _LAZY = {
     "SafeDesign": "learning.safe_design",
     "Transitions": "learning.transitions",
     "compile": "compiler.pipeline",
+    "fit": "data.fitting",
     "generate": "compiler.pipeline",
     "parameter": "problem.parameters",
+    "read_log": "data.logs",
+    "risk_bound": "data.risk",
     "train": "learning.training",
 }
 
@@ -46,6 +53,7 @@ __all__ = [
     "Decay",
     "DistanceExploration",
     "Error",
+    "Fit",
     "History",
     "LinearExploration",
     "NonlinearModel",
@@ -59,9 +67,12 @@ __all__ = [
     "Transitions",
     "TubeError",
     "compile",
+    "fit",
     "generate",
     "load",
     "parameter",
+    "read_log",
+    "risk_bound",
     "train",
 ]
 

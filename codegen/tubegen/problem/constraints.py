@@ -1,6 +1,7 @@
 """Safety constraints on states and actions."""
 
-from collections.abc import Iterable
+import copy
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from tubegen.arrays import Array, as_array, as_floats, as_pair, frozen
 from tubegen.errors import ArgumentError
 from tubegen.problem.blocks import Entries, as_entries, holds_casadi, symbolic_only
+from tubegen.problem.names import default_names
 
 Bounds: TypeAlias = tuple[ArrayLike, ArrayLike] | None
 
@@ -49,27 +51,45 @@ class Constraints:
         """
         given = (_copied("state", state), _copied("action", action))
         sizes = [0 if pair is None else max(np.size(pair[0]), np.size(pair[1])) for pair in given]
-        constraints = cls._from_bounds(*given, *sizes)
+        constraints = cls._from_bounds(
+            *given, default_names("state", sizes[0]), default_names("action", sizes[1])
+        )
         constraints._bounds = given
         return constraints
 
     @classmethod
-    def _from_bounds(cls, state: Bounds, action: Bounds, states: int, actions: int) -> "Constraints":
-        both = zip(_limits("state", state, states), _limits("action", action, actions), strict=True)
+    def _from_bounds(
+        cls, state: Bounds, action: Bounds, state_names: Sequence[str], action_names: Sequence[str]
+    ) -> "Constraints":
+        states, labels = len(state_names), [*state_names, *action_names]
+        both = zip(_limits("state", state, state_names), _limits("action", action, action_names), strict=True)
         lower, lower_entries, upper, upper_entries = map(np.concatenate, both)
-        labels = [f"state[{i}]" for i in range(states)] + [f"action[{i}]" for i in range(actions)]
         above, below = np.flatnonzero(np.isfinite(upper)), np.flatnonzero(np.isfinite(lower))
-        identity = np.eye(states + actions)
+        identity = np.eye(len(labels))
         rows = np.vstack([identity[above], 0.0 - identity[below]])
-        names = [f"{labels[i]} <= {upper[i]:g}" for i in above]
-        names += [f"{labels[i]} >= {lower[i]:g}" for i in below]
+        names = [cls._bound_name(labels[i], False, upper[i]) for i in above]
+        names += [cls._bound_name(labels[i], True, lower[i]) for i in below]
         offsets = np.concatenate([0.0 - upper_entries[above], lower_entries[below]])
         return cls(rows[:, :states], rows[:, states:], offsets, names)
 
-    def _sized(self, states: int, actions: int) -> "Constraints":
+    @staticmethod
+    def _bound_name(label: str, is_lower: bool, limit: float) -> str:
+        return f"{label} {'>=' if is_lower else '<='} {limit + 0.0:g}"
+
+    def _renamed(self, labels: Mapping[str, str]) -> "Constraints":
+        """With new names for the states and actions that bounds are named after."""
+        renamed, parts = copy.copy(self), (name.rsplit(" ", 2) for name in self.names)
+        renamed._names = tuple(
+            " ".join([labels.get(label, label) if rest[:1] in (["<="], [">="]) else label, *rest])
+            for label, *rest in parts
+        )
+        return renamed
+
+    def _sized(self, state_names: Sequence[str], action_names: Sequence[str]) -> "Constraints":
         """These constraints for a model of the given size, which bounds alone do not always tell."""
         if self._bounds is not None or len(self.c) == 0:
-            return self._from_bounds(*(self._bounds or (None, None)), states, actions)
+            return self._from_bounds(*(self._bounds or (None, None)), state_names, action_names)
+        states, actions = len(state_names), len(action_names)
         as_array("constraints.C", self.C, (len(self.c), states), "one column for each state")
         as_array("constraints.D", self.D, (len(self.c), actions), "one column for each action")
         return self
@@ -101,7 +121,8 @@ def _bound(name: str, value: ArrayLike) -> Entries:
     return entries.ravel() if entries.ndim else entries
 
 
-def _limits(name: str, bounds: Bounds, size: int) -> tuple[Array, Entries, Array, Entries]:
+def _limits(name: str, bounds: Bounds, labels: Sequence[str]) -> tuple[Array, Entries, Array, Entries]:
+    size = len(labels)
     (lower, lower_entries), (upper, upper_entries) = (
         as_entries(
             f"{name} {side} bound",
@@ -114,7 +135,7 @@ def _limits(name: str, bounds: Bounds, size: int) -> tuple[Array, Entries, Array
     )
     for i in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
         raise ArgumentError(
-            f"no value of {name}[{i}] lies between its lower bound {lower[i]:g} and its upper bound "
+            f"no value of {labels[i]} lies between its lower bound {lower[i]:g} and its upper bound "
             f"{upper[i]:g}; give the bounds as (lower, upper)"
         )
     return lower, lower_entries, upper, upper_entries

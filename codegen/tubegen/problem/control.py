@@ -83,6 +83,15 @@ def lqr(A: Array, B: Array, H: Array) -> tuple[Array, Array]:
     )
 
 
+def lqr_blocks(A: Array, B: Array, H: Array, P: Array, K: Array, tolerance: float) -> list[str]:
+    """Which of `P` and `K` are the regulator's, to a relative tolerance."""
+    try:
+        pairs = zip("PK", (P, K), lqr(A, B, H), strict=True)
+    except ArgumentError:
+        return []
+    return [key for key, ours, best in pairs if np.abs(ours - best).max() <= tolerance * np.abs(best).max()]
+
+
 def _require_stabilisable(A: Array, B: Array) -> None:
     """The Popov-Belevitch-Hautus test."""
     balanced, (units, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)

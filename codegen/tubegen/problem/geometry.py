@@ -1,14 +1,18 @@
 """Facets of the convex hull of points."""
 
+import math
+
 import numpy as np
 from scipy.spatial import ConvexHull, KDTree, QhullError
 
 from tubegen.arrays import Array
 from tubegen.errors import ArgumentError
+from tubegen.problem import limits
 
 # A sliver's facets are nearly parallel, so a set this thin gets a slab around it instead.
 _FLAT = 1e-5
 _SAME_NORMAL = 1e-7
+_MAX_SIMPLICES = 100_000
 
 
 def facet_normals(points: Array) -> Array:
@@ -32,6 +36,7 @@ def facet_normals(points: Array) -> Array:
 
 def _solid_normals(points: Array) -> Array:
     try:
+        _require_few_simplices(points)
         normals: Array = ConvexHull(points).equations[:, :-1]
     except QhullError as error:
         raise ArgumentError(
@@ -39,4 +44,22 @@ def _solid_normals(points: Array) -> Array:
         ) from None
     # Qhull cuts a facet into simplices, whose normals differ only by the rounding of the vertices.
     repeats = KDTree(normals).query_pairs(_SAME_NORMAL, output_type="ndarray")[:, 1]
-    return np.delete(normals, repeats, axis=0)
+    normals = np.delete(normals, repeats, axis=0)
+    limits.require_at_most("facets", len(normals))
+    return normals
+
+
+def _require_few_simplices(points: Array) -> None:
+    """Qhull cannot be interrupted, so a hull that may be huge is tried on ever more of the points."""
+    count, dimension = points.shape
+    half = dimension // 2
+    if 2 * math.comb(count - half, half) <= _MAX_SIMPLICES:  # the upper bound theorem
+        return
+    taken = dimension + 2
+    while taken < count:
+        if len(ConvexHull(points[:taken], qhull_options="QJ").simplices) > _MAX_SIMPLICES:
+            raise ArgumentError(
+                f"the hull of {count} vertices in {dimension} dimensions has too many facets; "
+                "give a box, or M and m, or learn the vertices"
+            )
+        taken += max(1, taken // dimension)

@@ -4,6 +4,7 @@ import keyword
 import os
 import re
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,11 +21,13 @@ from tubegen.arrays import (
     as_symmetric,
     frozen,
 )
+from tubegen.data.files import write_new
 from tubegen.errors import ArgumentError
-from tubegen.problem import control, toml_file
+from tubegen.problem import control, limits, models, toml_file, toml_writer
 from tubegen.problem.blocks import DISTURBANCE_BLOCKS, Entries, as_entries, symbolic_only
 from tubegen.problem.constraints import Constraints
 from tubegen.problem.learnable import as_learned_blocks, require_solid, varying_blocks
+from tubegen.problem.names import as_names, default_names
 from tubegen.problem.polytope import Polytope
 
 if TYPE_CHECKING:
@@ -36,8 +39,6 @@ _SYSTEM_HEADERS = re.compile(
     "std(arg|bool|def|int|io|lib)|strings?|tgmath|time|wchar|wctype",
     re.IGNORECASE,
 )
-# The solver's factor has (horizon * actions)^2 entries.
-_MAX_DECISIONS = 10_000
 _LEAST_FINAL_WEIGHT = 1e-100
 
 
@@ -72,15 +73,22 @@ class Problem:
         initial_offset: float = 0.0,
         learn: Iterable[str] = (),
         max_terminal_rows: int | None = None,
+        state_names: Iterable[str] | None = None,
+        action_names: Iterable[str] | None = None,
+        sampling_time: float | None = None,
     ) -> None:
         self.name = _as_name(name)
         self._expressions: dict[str, Entries] = {}
         nx = len(self._block("A", A, (None, None), "a row and column for each state"))
+        limits.require_at_most("states", nx)
         self.A = self._block("A", A, (nx, nx), "a row and column for each state")
         self.B = self._block("B", B, (nx, None), "a row for each state and a column for each action")
         if self.B.size == 0:
             raise ArgumentError(f"B has shape {self.B.shape}; give at least one state and one action")
         nu = self.B.shape[1]
+        limits.require_at_most("actions", nu)
+        self.state_names, self.action_names = as_names(state_names, action_names, nx, nu)
+        self.sampling_time = None if sampling_time is None else models.as_sampling_time(sampling_time)
         per_state, per_both = "an entry for each state", "for each state and then each action"
         self.b = self._block("b", b, (nx,), per_state)
         self.H = self._quadratic("H", H, nx + nu, per_both)
@@ -98,8 +106,9 @@ class Problem:
         if self.penalty <= 0:
             raise ArgumentError(f"penalty must be positive; got {self.penalty:g}")
 
-        self.constraints = _as_constraints(constraints, nx, nu)
-        self.disturbance = None if disturbance is None else _as_disturbance(disturbance, nx)
+        self.constraints = _as_constraints(constraints, self.state_names, self.action_names)
+        limits.require_at_most("constraints", len(self.constraints.c))
+        self.disturbance = None if disturbance is None else _as_disturbance(disturbance, self.state_names)
         self._expressions |= self.constraints._expressions
         self._expressions |= self.disturbance._expressions if self.disturbance else {}
 
@@ -141,12 +150,33 @@ class Problem:
         except ArgumentError as error:
             raise ArgumentError(f"{path}: {error}") from None
 
+    @classmethod
+    def from_model(cls, model: Any, **arguments: Any) -> "Problem":
+        """The problem for a state-space object of python-control or SciPy, and the other arguments.
+
+        A continuous model `ds/dt = A s + B a + b` needs `sampling_time`, and gets a zero-order hold.
+        """
+        return cls(**models.model_arguments(model, arguments))
+
+    def to_file(self, path: str | os.PathLike[str]) -> Path:
+        """Write a new TOML problem file that reads back as this problem. Never overwrites."""
+        return write_new(path, toml_writer.as_toml(self))
+
     def replace(self, **changes: Any) -> "Problem":
         """A problem with some arguments changed. `P` and `K` stay, unless they are set to `None`."""
         stated = {key: value for key, value in vars(self).items() if not key.startswith("_")}
         for key in changes.keys() - stated.keys():
             raise ArgumentError(f"{key} is not an argument of Problem; use one of: {', '.join(stated)}")
         stated |= {key: entries for key, entries in self._expressions.items() if key in stated}
+        for kind, size in zip(("state", "action"), self.B.shape, strict=True):
+            if stated[f"{kind}_names"] == default_names(kind, size):
+                stated[f"{kind}_names"] = None  # so that they follow a change of size
+        if "constraints" not in changes and not changes.keys().isdisjoint(("state_names", "action_names")):
+            merged = stated | changes
+            states, actions = as_names(merged["state_names"], merged["action_names"], *self.B.shape)
+            labels = dict(zip(self.state_names + self.action_names, states + actions, strict=True))
+            changes |= {"state_names": states, "action_names": actions}
+            stated["constraints"] = self.constraints._renamed(labels)
         return Problem(**stated | changes)
 
     def _block(self, name: str, value: ArrayLike | None, shape: Shape, meaning: str) -> Array:
@@ -216,9 +246,9 @@ def _parameters_in(expressions: Mapping[str, Entries]) -> dict[str, "Parameter"]
 
 def _as_horizon(horizon: int, actions: int) -> int:
     steps = as_count("horizon", horizon)
-    if steps * actions > _MAX_DECISIONS:
+    if steps * actions > limits.DECISIONS:
         raise ArgumentError(
-            f"horizon {steps} is too long: with {actions} actions, give at most {_MAX_DECISIONS // actions}"
+            f"horizon {steps} is too long: with {actions} actions, give at most {limits.DECISIONS // actions}"
         )
     return steps
 
@@ -234,7 +264,9 @@ def _as_discount(discount: float, horizon: int) -> float:
     return value
 
 
-def _as_constraints(constraints: Constraints | None, states: int, actions: int) -> Constraints:
+def _as_constraints(
+    constraints: Constraints | None, states: tuple[str, ...], actions: tuple[str, ...]
+) -> Constraints:
     if constraints is None:
         constraints = Constraints.bounds()
     if not isinstance(constraints, Constraints):
@@ -242,15 +274,19 @@ def _as_constraints(constraints: Constraints | None, states: int, actions: int) 
     return constraints._sized(states, actions)
 
 
-def _as_disturbance(disturbance: Polytope, states: int) -> Polytope:
+def _as_disturbance(disturbance: Polytope, states: tuple[str, ...]) -> Polytope:
     if not isinstance(disturbance, Polytope):
         raise ArgumentError("disturbance must be a Polytope, such as Polytope.box(lower, upper), or None")
     name, rows = ("M", disturbance.M) if disturbance.vertices is None else ("vertices", disturbance.vertices)
-    as_array(f"disturbance.{name}", rows, (len(rows), states), "one column for each state")
+    as_array(f"disturbance.{name}", rows, (len(rows), len(states)), "one column for each state")
+    limits.require_at_most("facets" if name == "M" else name, len(rows))
     lower, upper = disturbance._bounding_box
     if (lower > upper).any():
         raise ArgumentError("disturbance is empty: no w satisfies M w <= m; raise m or check the signs in M")
     for axis in np.flatnonzero(np.isinf(lower) | np.isinf(upper)):
         side = "above" if np.isinf(upper[axis]) else "below"
-        raise ArgumentError(f"disturbance is unbounded; add a row to M that bounds w[{axis}] from {side}")
+        label = "" if states[axis] == f"state[{axis}]" else f" ({states[axis]})"
+        raise ArgumentError(
+            f"disturbance is unbounded; add a row to M that bounds w[{axis}]{label} from {side}"
+        )
     return disturbance

@@ -1,0 +1,43 @@
+"""Show the room left on each constraint, the terminal set and the memory.
+
+Room is measured from the steady state of the terminal law, and the back-off is what the tube takes of it.
+Exits with 1 if the tube does not fit.
+"""
+
+import argparse
+from pathlib import Path
+
+import tubegen
+from tubegen.cli.outcome import Outcome
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("problem", type=Path, metavar="PROBLEM.toml", help="the problem file")
+
+
+def run(arguments: argparse.Namespace) -> Outcome:
+    from tubegen.cli.room import as_table, room_by_constraint
+
+    problem = tubegen.Problem.from_file(arguments.problem)
+    rooms = room_by_constraint(problem)
+    states, actions = problem.B.shape
+    data = {"name": problem.name, "states": states, "actions": actions, "constraints": rooms}
+    lines = [
+        f"{problem.name}: states {states}, actions {actions}, horizon {problem.horizon}",
+        as_table(rooms),
+    ]
+    try:
+        mpc = tubegen.compile(problem)
+    except tubegen.TubeError as error:
+        data |= {"terminal_rows": None, "memory_bytes": None, "error": str(error)}
+        return Outcome(data, "\n".join([*lines, f"Failed: {error}."]), ok=False)
+    rows, memory = len(mpc.terminal_set.m), len(mpc._memory)
+    if problem.terminal_set:
+        lines += ["The tube fits.", f"Terminal set: {rows} rows"]
+    else:
+        lines += [
+            "The tube fits up to the horizon.",
+            "Terminal set: none, so nothing is guaranteed beyond it",
+        ]
+    lines.append(f"Memory: {memory} bytes of workspace")
+    return Outcome(data | {"terminal_rows": rows, "memory_bytes": memory}, "\n".join(lines))

@@ -1,0 +1,102 @@
+"""Fit the disturbance set, and if asked the model, to a log.
+
+Writes a new problem file. Exits with 1 if its tube does not fit; the file is written all the same.
+"""
+
+import argparse
+import math
+import textwrap
+from pathlib import Path
+
+import tubegen
+from tubegen.cli.log_options import add_log_options, read_log_with_options
+from tubegen.cli.outcome import Outcome
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("problem", type=Path, metavar="PROBLEM.toml", help="the problem file")
+    parser.add_argument("log", type=Path, metavar="LOG.csv", help="a column for each state and action")
+    parser.add_argument(
+        "-o", "--output", type=Path, metavar="FILE", help="a new file (default: PROBLEM-fitted.toml)"
+    )
+    parser.add_argument("--model", action="store_true", help="also fit A, B and b, by least squares")
+    parser.add_argument(
+        "--shape", choices=("box", "hull"), help="of the set (default: the form that it has, or else a box)"
+    )
+    parser.add_argument(
+        "--margin",
+        type=float,
+        default=0.0,
+        metavar="FRACTION",
+        help="0.2 stretches the set by 20%% (default: 0)",
+    )
+    parser.add_argument(
+        "--confidence",
+        type=float,
+        default=0.99,
+        metavar="LEVEL",
+        help="of the risk bound (default: %(default)s)",
+    )
+    add_log_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> Outcome:
+    from tubegen.data.files import require_new
+
+    problem = tubegen.Problem.from_file(arguments.problem)
+    output = arguments.output or arguments.problem.with_name(f"{arguments.problem.stem}-fitted.toml")
+    require_new(output)
+    log = read_log_with_options(arguments.log, problem, arguments)
+    options = {name: getattr(arguments, name) for name in ("model", "shape", "margin", "confidence")}
+    result = tubegen.fit(problem, log.transitions, **options)
+    failure = _tube_failure(result.problem)
+    result.problem.to_file(output)
+
+    lower, upper = result.problem._bounded_set._bounding_box
+    statement = _risk_statement(result)
+    lines = [
+        f"Read {log}",
+        "Fitted A, B and b. The disturbance set spans:" if arguments.model else "The disturbance set spans:",
+        *map("  {}: {:.4g} to {:.4g}".format, problem.state_names, lower, upper),
+        textwrap.fill(statement, 100),
+        f"Wrote {output}",
+        f"Failed: {failure}." if failure else "The tube fits.",
+    ]
+    data = {
+        "output": output,
+        **{name: getattr(result, name) for name in ("samples", "support", "confidence", "risk")},
+        "risk_statement": statement,
+        "left_out": log.left_out,
+        "unused_columns": log.unused_columns,
+        "lower": lower,
+        "upper": upper,
+        "fits": failure is None,
+    }
+    return Outcome(data | ({"error": failure} if failure else {}), "\n".join(lines), ok=failure is None)
+
+
+def _tube_failure(problem: "tubegen.Problem") -> str | None:
+    """Decided as `generate` does, which needs no C compiler."""
+    from tubegen.compiler.sizing import terminal_capacity
+
+    try:
+        terminal_capacity(problem, problem._bounded_set)
+    except tubegen.TubeError as error:
+        return str(error)
+    return None
+
+
+def _risk_statement(result: "tubegen.Fit") -> str:
+    if result.risk is None:
+        return (
+            "No risk bound: the model was fitted to these samples, so their residuals are not independent and "
+            "understate the next one. For a bound, fit the new file to a second log, without --model."
+        )
+    digits = 2 - math.floor(math.log10(100 * result.risk))
+    percent = math.ceil(100 * result.risk * 10**digits) / 10**digits  # a bound is rounded up
+    return (
+        f"With {100 * result.confidence:.12g}% confidence, the next disturbance falls outside the set with a "
+        f"chance of at most {percent:g}% ({result.support} of {result.samples} samples decide the set). "
+        "This assumes independent, identically distributed disturbances, and a model and facet directions "
+        "that were not fitted to this log."
+    )

@@ -1,0 +1,74 @@
+"""Write a commented problem file to start from. Never overwrites."""
+
+import argparse
+import re
+from pathlib import Path
+
+import tubegen
+from tubegen.cli.outcome import Outcome
+
+_STARTER = """\
+# A cart on a rail. Put your own plant in its place, then run `tubegen check` on this file.
+format = 1
+name = "{name}"  # the prefix of every C name
+
+# Weights, bounds and the columns of logs go by these names.
+state_names = ["position", "speed"]
+action_names = ["force"]
+
+# The model ds/dt = A s + B a, with the action held for sampling_time.
+# With continuous = false, A s + B a is the next state instead.
+# A matrix may also be a file beside this one: "A.csv", "A.npy", "model.npz" or "model.mat:Ac".
+continuous = true
+sampling_time = 0.1
+A = [[0.0, 1.0], [0.0, 0.0]]
+B = [[0.0], [1.0]]
+
+# The cost of a step: a weight for each square, or a full matrix over states and actions.
+H = { position = 1.0, speed = 0.1, force = 0.01 }
+horizon = 20
+discount = 0.95
+
+# The blocks that may change after the C is generated. M and m are the disturbance set.
+learn = ["M", "m"]
+
+# Leave out a side, or a name, that has no limit.
+[constraints.bounds]
+position = { lower = -1.0, upper = 1.0 }
+speed = { lower = -2.0, upper = 2.0 }
+force = { lower = -5.0, upper = 5.0 }
+
+# A limit on a weighted sum. Repeat the table for each one.
+[[constraints.rows]]
+name = "stopping distance"
+terms = { position = 1.0, speed = 0.2 }
+upper = 1.2
+
+# How far the next state can be from the model's. `tubegen fit` finds this from a log.
+[disturbance]
+lower = { position = -0.02, speed = -0.02 }
+upper = { position = 0.02, speed = 0.02 }
+"""
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file", type=Path, nargs="?", default="problem.toml", metavar="FILE", help="default: %(default)s"
+    )
+
+
+def run(arguments: argparse.Namespace) -> Outcome:
+    from tubegen.data.files import write_new
+
+    name = _problem_name(arguments.file)
+    path = write_new(arguments.file, _STARTER.replace("{name}", name))
+    return Outcome({"name": name, "file": path}, f"Wrote {path}. Edit it, then run tubegen check on it.")
+
+
+def _problem_name(path: Path) -> str:
+    from tubegen.problem.problem import _as_name
+
+    try:
+        return _as_name(re.sub(r"[ .-]", "_", path.stem))
+    except tubegen.Error:
+        return "controller"

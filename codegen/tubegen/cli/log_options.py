@@ -1,0 +1,55 @@
+"""The options of every command that reads a log."""
+
+import argparse
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tubegen.data.logs import Log
+    from tubegen.problem.problem import Problem
+
+
+def add_log_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("reading the log", "These settle what a file leaves open.")
+    group.add_argument(
+        "--column",
+        action="append",
+        type=_name_and_header,
+        metavar="NAME=HEADER",
+        help="the column of a state or an action, if it has another name; may be repeated",
+    )
+    group.add_argument("--time-column", metavar="HEADER", help="the column of times, or '' for none")
+    group.add_argument("--time-step", type=float, metavar="STEP", help="one step, in the time column's unit")
+    group.add_argument(
+        "--episode-column", metavar="HEADER", help="the column that labels runs, or '' for none"
+    )
+    group.add_argument(
+        "--blank-rows",
+        choices=("gap", "skip"),
+        help="whether a blank row is a gap in the log, or means nothing",
+    )
+    group.add_argument("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    group.add_argument("--encoding", help="the code page, such as cp1252")
+
+
+def read_log_with_options(path: Path, problem: "Problem", arguments: argparse.Namespace) -> "Log":
+    """The result has `transitions`, and prints as one line on what was read and what was left out."""
+    from tubegen.data.logs import LogOptions, read
+
+    options = LogOptions(
+        columns=dict(arguments.column or ()),
+        time_column=arguments.time_column,
+        time_step=arguments.time_step,
+        episode_column=arguments.episode_column,
+        blank_rows=arguments.blank_rows,
+        decimal=arguments.decimal,
+        encoding=arguments.encoding,
+    )
+    return read(path, problem, options)
+
+
+def _name_and_header(text: str) -> tuple[str, str]:
+    name, _, header = text.partition("=")
+    if not name or not header:
+        raise argparse.ArgumentTypeError(f"write NAME=HEADER, as in position=x1; got {text!r}")
+    return name, header

@@ -1,0 +1,1 @@
+"""Users' files, and what can be identified from their logs."""

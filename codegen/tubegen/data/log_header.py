@@ -1,0 +1,116 @@
+"""Finds a log's header, and with it the encoding, the delimiter and the columns."""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+
+from tubegen.data.cells import DELIMITERS, Row, folded, quoted, split
+from tubegen.data.files import decode, has_undecoded, legible
+from tubegen.errors import ArgumentError
+
+_SEARCHED_LINES = 200
+# One of these is used only if it spells the wanted names. Numbers read the same in all.
+_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp850", "mac_roman", "cp932", "gbk", "cp949")
+_WITH_UNIT = re.compile(r"(.+?) ?[\[(]([^\[\]()]*)[\])]")
+
+
+def name_and_unit(cell: str) -> tuple[str, str]:
+    """`Time [ms]` gives `time` and `ms`."""
+    found = _WITH_UNIT.fullmatch(name := folded(cell))
+    return (found[1], found[2]) if found else (name, "")
+
+
+@dataclass
+class Header:
+    line: int
+    cells: list[str]
+    delimiter: str
+    taken: set[int] = field(default_factory=set)
+
+    def take(self, names: Sequence[str]) -> list[int | None]:
+        """The free column of each name. An exact match comes first, so `v` and `V` can be told apart."""
+        found: list[int | None] = [None] * len(names)
+        spellings = (
+            (self.cells, list(names)),
+            ([folded(cell) for cell in self.cells], [folded(name) for name in names]),
+            ([name_and_unit(cell)[0] for cell in self.cells], [folded(name) for name in names]),
+        )
+        for cells, wanted in spellings:
+            waiting = [index for index, column in enumerate(found) if column is None]
+            for index in waiting:
+                matches = [i for i, cell in enumerate(cells) if cell == wanted[index] and i not in self.taken]
+                if matches and (matches[1:] or sum(wanted[i] == wanted[index] for i in waiting) > 1):
+                    raise ArgumentError(
+                        f"line {self.line}: {names[index]!r} and {quoted(self.cells[matches[-1]])} "
+                        "match in more than one way; give each column a name of its own"
+                    )
+                if matches:
+                    found[index] = matches[0]
+                    self.taken.add(matches[0])
+        return found
+
+    def take_any(self, names: Iterable[str]) -> list[int]:
+        return [column for column in self.take(list(names)) if column is not None]
+
+    def take_named(self, name: str, option: str) -> int:
+        for column in self.take_any([name]):
+            return column
+        raise ArgumentError(f"{option} is {name!r}, but the free columns are: {', '.join(self.unused)}")
+
+    @property
+    def unused(self) -> list[str]:
+        return [legible(cell) for i, cell in enumerate(self.cells) if cell and i not in self.taken]
+
+
+def find_header(
+    raw: bytes, names: Sequence[str], encoding: str | None
+) -> tuple[Header, list[int], list[Row]]:
+    """The first line that has all of `names`, their columns, and the rows below it."""
+    nearest: tuple[Header, list[int | None]] | None = None
+    for text in _readings(raw, encoding):
+        lines = text.split("\n", _SEARCHED_LINES)
+        for header in _candidates(lines):
+            columns = header.take(names)
+            if None not in columns:
+                rows = split("\n".join(lines[header.line :]), header.delimiter, header.line + 1)
+                return header, [column for column in columns if column is not None], list(rows)
+            if header.taken and (nearest is None or len(header.taken) > len(nearest[0].taken)):
+                nearest = header, columns
+    fix = "name the columns so, or map them with the option columns (--column NAME=HEADER)"
+    if has_undecoded(text := decode(raw, encoding)):
+        fix += ". The file is not UTF-8, so give its encoding (--encoding)"
+    if not text.strip():
+        raise ArgumentError("is empty; give a header and a row for each step")
+    if nearest is None:
+        first = text.strip().partition("\n")[0]
+        raise ArgumentError(f"has no header with {', '.join(names)} (it starts {quoted(first)}); {fix}")
+    header, columns = nearest
+    missing = [name for name, column in zip(names, columns, strict=True) if column is None]
+    raise ArgumentError(
+        f"line {header.line}: the header lacks {', '.join(missing)} "
+        f"(its other columns: {', '.join(header.unused) or 'none'}); {fix}"
+    )
+
+
+def _readings(raw: bytes, encoding: str | None) -> Iterator[str]:
+    yield (text := decode(raw, encoding))
+    if encoding is None and has_undecoded(text):
+        for page in _CODE_PAGES:
+            yield decode(raw, page)
+
+
+def _candidates(lines: Sequence[str]) -> Iterator[Header]:
+    for number, line in enumerate(islice(lines, _SEARCHED_LINES), 1):
+        # numpy.savetxt writes the header as a comment.
+        bare = line.lstrip(" ").lstrip("#%")
+        for delimiter in DELIMITERS:
+            cells = next(split(bare, delimiter, number)).cells if delimiter in bare else []
+            # A title may mention the names too, but no row of its own kind follows it.
+            if cells and (delimiter != " " or _next_has_as_many(lines[number : number + 5], cells)):
+                yield Header(number, cells, delimiter)
+
+
+def _next_has_as_many(lines: Sequence[str], cells: Sequence[str]) -> bool:
+    following = next((line for line in lines if line.strip()), "")
+    return len(following.split()) == len([cell for cell in cells if cell])

@@ -1,0 +1,21 @@
+"""The largest problem that is accepted. Each size is checked before the work that grows with it."""
+
+from tubegen.errors import ArgumentError
+
+_MOST = {
+    "states": 200,
+    "actions": 200,
+    "constraints": 2_000,
+    "facets": 10_000,
+    "vertices": 10_000,
+    "entries": 2_000_000,
+}
+# The solver's factor has (horizon * actions)^2 entries.
+DECISIONS = 10_000
+FILE_MEGABYTES = 64
+LOG_MEGABYTES = 64
+
+
+def require_at_most(kind: str, count: int) -> None:
+    if count > _MOST[kind]:
+        raise ArgumentError(f"{count} {kind} are too many; give at most {_MOST[kind]}")

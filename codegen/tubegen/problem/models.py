@@ -1,0 +1,78 @@
+"""Continuous models, and the state-space objects of python-control and SciPy."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from tubegen.arrays import Array, as_array, as_number
+from tubegen.errors import ArgumentError
+from tubegen.problem import limits
+
+
+def as_sampling_time(value: Any) -> float:
+    seconds = as_number("sampling_time", value)
+    if seconds <= 0:
+        raise ArgumentError(f"sampling_time must be positive; got {seconds:g}")
+    return seconds
+
+
+def zero_order_hold(A: ArrayLike, B: ArrayLike, b: ArrayLike | None, sampling_time: Any) -> dict[str, Array]:
+    """The exact steps of `ds/dt = A s + B a + b` under an action that is held between samples."""
+    if sampling_time is None:
+        raise ArgumentError("the model is continuous; give sampling_time")
+    step = as_sampling_time(sampling_time)
+    states = len(as_array("A", A, (None, None), "a row and column for each state"))
+    limits.require_at_most("states", states)
+    inputs = as_array("B", B, (states, None), "a row for each state and a column for each action")
+    limits.require_at_most("actions", inputs.shape[1])
+    rates = np.column_stack(
+        [
+            as_array("A", A, (states, states), "a row and column for each state"),
+            inputs,
+            np.zeros(states) if b is None else as_array("b", b, (states,), "an entry for each state"),
+        ]
+    )
+    with np.errstate(all="ignore"):
+        held = scipy.linalg.expm(step * np.pad(rates, [(0, inputs.shape[1] + 1), (0, 0)]))[:states]
+    if not np.isfinite(held).all():
+        raise ArgumentError(f"the model overflows within sampling_time {step:g}; check its unit, and A")
+    return {"A": held[:, :states], "B": held[:, states:-1], "b": held[:, -1]}
+
+
+def model_arguments(model: Any, given: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `Problem`, from a state-space object and those that the user gave."""
+    if not all(hasattr(model, field) for field in ("A", "B", "dt")):
+        raise ArgumentError(
+            f"model must be a state-space object; got {type(model).__name__}. Convert it with control.ss "
+            "or to_ss, to states that you can measure"
+        )
+    for key in given.keys() & {"A", "B"}:
+        raise ArgumentError(f"{key} comes from the model; leave it out")
+    # SciPy marks a continuous model with dt=None. To python-control, that leaves the question open.
+    if model.dt is None and hasattr(model, "state_labels"):
+        raise ArgumentError("the model has dt=None; set dt=0 if it is continuous, or else its sampling time")
+    arguments = {"A": model.A, "B": model.B, **_labels(model), **given}
+    step = given.get("sampling_time")
+    if not model.dt:
+        return arguments | zero_order_hold(model.A, model.B, given.get("b"), step)
+    if model.dt is True:
+        return arguments
+    if step is not None and not math.isclose(as_sampling_time(step), model.dt):
+        raise ArgumentError(
+            f"sampling_time is {step}, but the model is discrete with dt={model.dt}; leave it out, "
+            "or give the continuous model"
+        )
+    return arguments | {"sampling_time": model.dt}
+
+
+def _labels(model: Any) -> dict[str, list[str]]:
+    """python-control's names, unless they are its defaults."""
+    found = {}
+    for key, field, letter in (("state_names", "state_labels", "x"), ("action_names", "input_labels", "u")):
+        labels = list(getattr(model, field, ()))
+        if labels != [f"{letter}[{i}]" for i in range(len(labels))]:
+            found[key] = labels
+    return found

@@ -1,0 +1,77 @@
+"""The ways in which a problem file may give an array: inline, in another file, or by name."""
+
+import difflib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from tubegen.arrays import Array, as_array, as_floats
+from tubegen.data.matrices import read_matrix
+from tubegen.errors import ArgumentError
+from tubegen.problem import limits
+from tubegen.problem.names import as_names
+
+
+class Values:
+    """Resolves the arrays of one file. `A` and `B` come first, since they give the sizes."""
+
+    def __init__(self, document: Mapping[str, Any], folder: Path) -> None:
+        self._folder = folder
+        stated = [document.get(key) for key in ("state_names", "action_names")]
+        self.names = tuple(str(name) for names in stated if isinstance(names, list) for name in names)
+        # A square matrix of two or more rows never has one column, so two is the reading to prefer.
+        A = as_array("A", self.matrix("A", document["A"], 2), (None, None), "a row and column for each state")
+        limits.require_at_most("states", len(A))
+        self.A = as_array("A", A, (len(A), len(A)), "a row and column for each state")
+        H = self.matrix("H", document["H"], 2)
+        actions = len(H) - len(A) if isinstance(H, list | np.ndarray) else None
+        B = self.matrix("B", document["B"], len(stated[1]) if isinstance(stated[1], list) else actions)
+        if isinstance(document["B"], str) and B.shape == (1, len(A)):
+            B = B.T
+        self.B = as_array("B", B, (len(A), None), "a row for each state and a column for each action")
+        limits.require_at_most("actions", self.B.shape[1])
+        self.states, self.actions = as_names(stated[0], stated[1], *self.B.shape)
+        self.names = self.states + self.actions
+
+    def matrix(self, key: str, value: Any, columns: int | None) -> Any:
+        if not isinstance(value, str):
+            return value
+        return np.atleast_2d(read_matrix(self._folder, value, key, columns, self.names))
+
+    def weights(self, key: str, value: Any, names: Sequence[str]) -> Any:
+        """A square matrix, or its diagonal by name."""
+        if isinstance(value, dict):
+            return np.diag(by_name(key, value, names, 0.0))
+        return self.matrix(key, value, len(names))
+
+    def vector(self, key: str, value: Any, names: Sequence[str] = (), absent: float | None = 0.0) -> Any:
+        """`absent` stands for a name that is left out; `None` asks for all."""
+        if isinstance(value, dict) and names:
+            return by_name(key, value, names, absent)
+        if not isinstance(value, str):
+            return value
+        array = read_matrix(self._folder, value, key, None, self.names, len(names))
+        return array.ravel() if 1 in array.shape else array
+
+
+def by_name(place: str, table: Mapping[str, Any], names: Sequence[str], absent: float | None) -> Array:
+    for name in table:
+        require_name(place, name, names)
+    if absent is None and (missing := [name for name in names if name not in table]):
+        raise ArgumentError(f"{place} lacks {', '.join(missing)}; give a number for each")
+    return np.array([as_limit(f"{place}.{name}", table.get(name, absent)) for name in names])
+
+
+def as_limit(place: str, value: Any) -> float:
+    """One number, which may be infinite."""
+    return float(as_array(place, as_floats(place, value), (), "a single number", infinite=True))
+
+
+def require_name(place: str, name: str, names: Sequence[str]) -> None:
+    if name not in names:
+        lowered = {known.lower(): known for known in names}
+        close = difflib.get_close_matches(name.lower(), lowered, n=1)
+        fix = f"write {lowered[close[0]]!r}" if close else f"use names from: {', '.join(names)}"
+        raise ArgumentError(f"{place} has the unknown name {name!r}; {fix}")
