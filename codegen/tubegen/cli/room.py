@@ -18,7 +18,8 @@ def room_by_constraint(problem: Problem) -> list[dict[str, Any]]:
     closed_loop = problem.A - problem.B @ problem.K
     if problem.terminal_set:
         feedforward = action + problem.K @ state
-        state = np.linalg.solve(np.eye(len(state)) - closed_loop, problem.B @ feedforward + problem.b)
+        decay = np.eye(len(state)) - closed_loop
+        state = np.asarray(np.linalg.solve(decay, problem.B @ feedforward + problem.b), dtype=float)
         action = feedforward - problem.K @ state
     room = 0.0 - (constraints.C @ state + constraints.D @ action + constraints.c)
     return [

@@ -20,6 +20,9 @@ _MISSING = frozenset(("", "nan", "-nan", "na", "n/a", "#n/a", "<na>", "null", "n
 _PLAIN = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf|infinity)", re.ASCII)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([., '\u2019])\d{3}(\1\d{3})*(?!\1)([.,]\d*)?")
 _THOUSANDS_OR_DECIMAL = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+# A spreadsheet's #N/A, #DIV/0! and #### are cells.
+_COMMENT = re.compile(r"\s*(%|```|#(?!N/A|[A-Z/0]+[!?]|#+\s*([,;|]|[\t ]+[-\d])))")
+_FULL_WIDTH = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _FORTRAN_EXPONENT = re.compile(r"(?<=\d)d(?=[+-]?\d)")
 
 
@@ -64,6 +67,10 @@ def is_number(cell: str) -> bool:
     return any(_value(_tidy(cell), decimal) is not None for decimal in ".,")
 
 
+def is_comment(line: str) -> bool:
+    return _COMMENT.match(line) is not None
+
+
 def is_missing(cell: str) -> bool:
     return cell.lower() in _MISSING
 
@@ -98,7 +105,7 @@ def as_numbers(
 
 def _tidy(cell: str) -> str:
     if not cell.isascii():
-        cell = re.sub("[\u2212\u2013]", "-", re.sub(r"\s", " ", cell))
+        cell = re.sub("[\u2212\u2013]", "-", re.sub(r"\s", " ", cell)).translate(_FULL_WIDTH)
     cell = cell.lower()
     return _FORTRAN_EXPONENT.sub("e", cell) if "d" in cell else cell
 

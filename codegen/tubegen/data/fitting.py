@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
 from tubegen.arrays import Array, as_choice, as_number
 from tubegen.data.identification import least_squares_model
@@ -55,7 +56,7 @@ def fit(
     if stretch < 0:
         raise ArgumentError(f"margin must not be negative; got {stretch:g}")
     normals = _normals(problem, shape)
-    if max(np.abs(part).max() for part in vars(transitions).values()) > 1e100:
+    if np.abs(np.hstack([transitions.states, transitions.actions, transitions.next_states])).max() > 1e100:
         raise ArgumentError("the transitions hold a number beyond 1e100; remove the rows of a failed sensor")
     if model:
         problem = _with_fitted_model(problem, transitions)
@@ -66,6 +67,8 @@ def fit(
     if normals is None:
         vertices = _hull(samples)
         disturbance, support = Polytope.from_vertices(vertices + stretch * (vertices - center)), len(vertices)
+        if "vertices" not in problem.learn:  # the C would hold its facets
+            limits.require_at_most("facets", len(disturbance.m))
     else:
         # Sorted, so that ties fall the same way whatever the order of the log.
         distinct = np.unique(samples, axis=0)
@@ -91,7 +94,8 @@ def _hull(samples: Array) -> Array:
     hull = PointHull(samples.shape[1])
     # The farthest come first, so few points enter that a later one removes.
     distances = np.linalg.norm((samples - samples.mean(axis=0)) / (samples.std(axis=0) + 1e-300), axis=1)
-    for count, sample in enumerate(samples[np.argsort(-distances)]):
+    bar = tqdm(samples[np.argsort(-distances)], "hull", leave=False, delay=1, disable=None)
+    for count, sample in enumerate(bar):
         hull.add(sample)
         if count % 1000 == 0:
             limits.require_at_most("vertices", len(hull.vertices))

@@ -21,7 +21,7 @@ def least_squares_model(transitions: Transitions, names: Sequence[str]) -> dict[
     if count < 2 * unknowns:
         raise ArgumentError(f"{count} transitions are too few to fit the model; give at least {2 * unknowns}")
     mean, spread = stages.mean(axis=0), stages.std(axis=0)
-    for column in np.flatnonzero(np.ptp(stages, axis=0) <= 1e-12 * np.abs(mean)):
+    for column in np.flatnonzero(np.ptp(stages, axis=0) <= 1e-12 * np.abs(mean)).tolist():
         raise ArgumentError(f"the log does not excite the model: {names[column]} never changes; {_FIX}")
     left, widths, axes = np.linalg.svd((stages - mean) / spread, full_matrices=False)
     centred = after - after.mean(axis=0)

@@ -12,6 +12,7 @@ from tubegen.errors import ArgumentError
 _SEARCHED_LINES = 200
 # One of these is used only if it spells the wanted names. Numbers read the same in all.
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp850", "mac_roman", "cp932", "gbk", "cp949")
+_DATA = re.compile(r"(^|[\s,;|\"])[+\u2212-]?\.?\d.*[\s,;|\"][+\u2212-]?\.?\d")
 _WITH_UNIT = re.compile(r"(.+?) ?[\[(]([^\[\]()]*)[\])]")
 
 
@@ -66,17 +67,24 @@ class Header:
 def find_header(
     raw: bytes, names: Sequence[str], encoding: str | None
 ) -> tuple[Header, list[int], list[Row]]:
-    """The first line that has all of `names`, their columns, and the rows below it."""
+    """The line above the data that has all of `names`, their columns, and the rows below it."""
     nearest: tuple[Header, list[int | None]] | None = None
     for text in _readings(raw, encoding):
         lines = text.split("\n", _SEARCHED_LINES)
+        full: tuple[Header, list[int]] | None = None
         for header in _candidates(lines):
+            if full and any(_DATA.search(line) for line in lines[full[0].line : header.line - 1]):
+                break
+            if full and header.line == full[0].line:
+                continue
             columns = header.take(names)
-            if None not in columns:
-                rows = split("\n".join(lines[header.line :]), header.delimiter, header.line + 1)
-                return header, [column for column in columns if column is not None], list(rows)
-            if header.taken and (nearest is None or len(header.taken) > len(nearest[0].taken)):
+            if None not in columns:  # it may yet prove to be a title that lists the names
+                full = header, [column for column in columns if column is not None]
+            elif header.taken and (nearest is None or len(header.taken) > len(nearest[0].taken)):
                 nearest = header, columns
+        if full:
+            header = full[0]
+            return *full, list(split("\n".join(lines[header.line :]), header.delimiter, header.line + 1))
     fix = "name the columns so, or map them with the option columns (--column NAME=HEADER)"
     if has_undecoded(text := decode(raw, encoding)):
         fix += ". The file is not UTF-8, so give its encoding (--encoding)"
@@ -106,7 +114,7 @@ def _candidates(lines: Sequence[str]) -> Iterator[Header]:
         bare = line.lstrip(" ").lstrip("#%")
         for delimiter in DELIMITERS:
             cells = next(split(bare, delimiter, number)).cells if delimiter in bare else []
-            # A title may mention the names too, but no row of its own kind follows it.
+            # Spaces set off the columns only if the next line has as many.
             if cells and (delimiter != " " or _next_has_as_many(lines[number : number + 5], cells)):
                 yield Header(number, cells, delimiter)
 

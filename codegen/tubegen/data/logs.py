@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from tubegen.arrays import Array, as_choice, as_number
 from tubegen.data import log_clock
-from tubegen.data.cells import Row, as_numbers, folded, is_missing, is_number, quoted
+from tubegen.data.cells import Row, as_numbers, folded, is_comment, is_missing, is_number, quoted
 from tubegen.data.files import legible, read_bytes
 from tubegen.data.log_header import Header, find_header, name_and_unit
 from tubegen.errors import ArgumentError
@@ -54,9 +54,9 @@ class LogOptions:
             raise ArgumentError(f"time_step must be positive; got {self.time_step}")
         if not isinstance(self.columns or {}, Mapping):
             raise ArgumentError('columns must map names to headers, as in {"position": "x1"}')
-        for name in (self.time_column, self.episode_column, *(self.columns or {}).values()):
-            if not isinstance(name, str | None):
-                raise ArgumentError(f"a column is given by its header, as text; got {name!r:.80}")
+        for title in (self.time_column or "", self.episode_column or "", *(self.columns or {}).values()):
+            if not isinstance(title, str):
+                raise ArgumentError(f"a column is given by its header, as text; got {title!r:.80}")
 
 
 @dataclass(frozen=True)
@@ -134,6 +134,8 @@ class _Reader:
             raise ArgumentError("holds no transition; give at least two rows below the header")
         states, stage = len(self._problem.A), len(self._columns)
         values = self._numbers(self._columns + self._next_columns)
+        for column in np.array(self._columns)[np.isnan(values[:, :stage]).all(axis=0)]:
+            raise ArgumentError(f"the column {quoted(self._header.cells[column])} has no numbers; fill it in")
         if self._next_columns:
             now, after = values[:, :stage], values[:, stage:]
         else:
@@ -141,7 +143,7 @@ class _Reader:
             self._cut_episodes()
             has_clock = self._cut_jumps()
             self._cut_blank_rows(has_clock)
-        self._cut("an empty cell", np.isnan(np.hstack([now, after])).any(axis=1))
+        self._cut("an empty cell", np.asarray(np.isnan(np.hstack([now, after])).any(axis=1)))
         now, after = now[self._joined], after[self._joined]
         return Log(Transitions(now[:, :states], now[:, states:], after), self._left_out, self._header.unused)
 
@@ -156,13 +158,13 @@ class _Reader:
                     continue
                 if follows_header and self._holds_units(row):
                     continue
-            if row.is_blank or _is_comment(row):
+            if row.is_blank or is_comment(header.delimiter.join(row.cells)):
                 blank_line = blank_line or row.line
                 continue
             if len(row.cells) < width or any(row.cells[width:]):
                 raise ArgumentError(
-                    f"line {row.line} has {len(row.cells)} cells: {quoted(header.delimiter.join(row.cells))}. "
-                    f"The header has {width}; mend or remove the line. A number that holds the "
+                    f"line {row.line} has {len(row.cells)} cells, from {quoted(row.cells[0])} on, "
+                    f"but the header has {width}; mend or remove the line. A number that holds the "
                     "delimiter needs quotes"
                 )
             self._rows.append(row)
@@ -275,12 +277,6 @@ class _Reader:
                     f"line {line} holds no data, and no time column tells whether steps are missing there; "
                     "set blank_rows (--blank-rows) to 'gap' or 'skip'"
                 )
-
-
-def _is_comment(row: Row) -> bool:
-    """A spreadsheet's #N/A and #DIV/0! are cells."""
-    first = row.cells[0]
-    return first.startswith(("#", "%")) and not is_missing(first) and not first.endswith(("!", "?"))
 
 
 def _next_state_columns(header: Header, states: Sequence[str]) -> list[int]:

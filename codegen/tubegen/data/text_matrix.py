@@ -6,7 +6,17 @@ from collections.abc import Sequence
 import numpy as np
 
 from tubegen.arrays import Array
-from tubegen.data.cells import DELIMITERS, Row, as_numbers, folded, is_missing, is_number, quoted, split
+from tubegen.data.cells import (
+    DELIMITERS,
+    Row,
+    as_numbers,
+    folded,
+    is_comment,
+    is_missing,
+    is_number,
+    quoted,
+    split,
+)
 from tubegen.errors import ArgumentError
 
 _DECIMAL_FIX = "write it with a decimal point and a fourth decimal, or with no mark"
@@ -16,7 +26,7 @@ _ONE_DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?([eE][+-]?\d+)?")
 
 def parse_matrix(text: str, columns: int | None, names: Sequence[str], entries: int | None) -> Array:
     """The expected size tells decimal commas from delimiters. Labels must keep the order of `names`."""
-    lines = ["" if line.lstrip().startswith(("#", "%")) else line for line in text.split("\n")]
+    lines = ["" if is_comment(line) else line for line in text.split("\n")]
     filled = [line.strip() for line in lines if re.search(r"\d|inf", line, re.IGNORECASE)]
     if not filled:
         raise ArgumentError("holds no numbers; write one row of the matrix on each line")
@@ -25,7 +35,7 @@ def parse_matrix(text: str, columns: int | None, names: Sequence[str], entries: 
         columns = 1 if len(numeric) > 1 else entries or None
     delimiter = _delimiter(numeric, columns)
     rows = [row for row in split("\n".join(lines), delimiter) if any(row.cells)]
-    while rows and _is_heading(rows[0]):
+    while rows and _is_heading(rows[0]) and not _may_be_an_entry(*rows[:2]):
         _require_order(rows.pop(0).cells, names, "columns")
     if not rows:
         raise ArgumentError("holds no row of numbers; write one row of the matrix on each line")
@@ -68,12 +78,19 @@ def _delimiter(lines: Sequence[str], columns: int | None) -> str:
 
 
 def _is_label(cell: str) -> bool:
-    return not cell or not (is_number(cell) or is_missing(cell) or _STARTS_AS_NUMBER.match(cell))
+    is_entry = is_number(cell) or is_missing(cell) or cell.startswith("#") or _STARTS_AS_NUMBER.match(cell)
+    return not cell or not is_entry
 
 
 def _is_heading(row: Row) -> bool:
     filled = [cell for cell in row.cells if cell]
     return _is_label(filled[0]) and not any(map(is_number, filled))
+
+
+def _may_be_an_entry(row: Row, below: Row | None = None) -> bool:
+    """Right above a single column, "about 0.5" is no title."""
+    is_column = below is not None and below.line == row.line + 1 and len(below.cells) == 1
+    return is_column and re.search(r"\s[+-]?\d+[.,]\d+$", row.cells[0]) is not None
 
 
 def _require_order(labels: Sequence[str], names: Sequence[str], kind: str) -> None:

@@ -135,7 +135,7 @@ def _limits(name: str, bounds: Bounds, labels: Sequence[str]) -> tuple[Array, En
     )
     for i in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
         raise ArgumentError(
-            f"no value of {labels[i]} lies between its lower bound {lower[i]:g} and its upper bound "
+            f"no value of {labels[int(i)]} lies between its lower bound {lower[i]:g} and its upper bound "
             f"{upper[i]:g}; give the bounds as (lower, upper)"
         )
     return lower, lower_entries, upper, upper_entries

@@ -12,7 +12,7 @@ from tubegen.problem import limits
 # A sliver's facets are nearly parallel, so a set this thin gets a slab around it instead.
 _FLAT = 1e-5
 _SAME_NORMAL = 1e-7
-_MAX_SIMPLICES = 100_000
+_MAX_SIMPLICES = 50_000
 
 
 def facet_normals(points: Array) -> Array:
@@ -57,9 +57,10 @@ def _require_few_simplices(points: Array) -> None:
         return
     taken = dimension + 2
     while taken < count:
-        if len(ConvexHull(points[:taken], qhull_options="QJ").simplices) > _MAX_SIMPLICES:
+        simplices = len(ConvexHull(points[:taken], qhull_options="QJ").simplices)
+        if simplices > _MAX_SIMPLICES:
             raise ArgumentError(
                 f"the hull of {count} vertices in {dimension} dimensions has too many facets; "
                 "give a box, or M and m, or learn the vertices"
             )
-        taken += max(1, taken // dimension)
+        taken += max(1, 2 * taken // dimension)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from tubegen.arrays import as_count
+from tubegen.arrays import as_count, as_floats
 from tubegen.data.files import decode, has_undecoded, read_bytes
 from tubegen.errors import ArgumentError
 from tubegen.problem import limits, models
@@ -68,19 +68,26 @@ def _parse(text: str) -> dict[str, Any]:
     except (ValueError, RecursionError) as error:
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1] if place else ""
+        if place and has_undecoded(line):
+            raise _not_utf8(int(place[1])) from None
         raise ArgumentError(f"not valid TOML: {error}{_hint(line)}") from None
     # In a comment, the code page does not matter.
     if has_undecoded(json.dumps(document, ensure_ascii=False, default=str)):
         lines = enumerate(text.split("\n"), 1)
         number = next(n for n, line in lines if has_undecoded(line) and not line.lstrip().startswith("#"))
-        raise ArgumentError(f"line {number} is not UTF-8 text; save the file as UTF-8")
+        raise _not_utf8(number)
     return document
+
+
+def _not_utf8(line: int) -> ArgumentError:
+    return ArgumentError(f"line {line} is not UTF-8 text; save the file as UTF-8")
 
 
 def _hint(line: str) -> str:
     """The faulty line, and the fix for slips that are common."""
     fixes = {
         "[\u201c\u201d\u2018\u2019\u2212\u00a0]": "use plain quotes, minus signs and spaces",
+        "^```": "remove the code fence",
         r"= *-?\d+,\d": "use a decimal point",
         r"(?<![\w.])\.\d|\d\.(?![\w.])": "put a digit on both sides of a decimal point",
         r"\[[^\]]*\d( +-?\d|;)": "write a matrix as [[1, 2], [3, 4]]",
@@ -201,7 +208,7 @@ def _disturbance(table: Any, values: Values) -> Polytope:
     _check_keys("[disturbance]", table, (), ("lower", "upper", "M", "m", "vertices"))
     if table.keys() == {"lower", "upper"}:
         box = {key: values.vector(f"disturbance.{key}", table[key], values.states, None) for key in table}
-        limits.require_at_most("states", len(box["lower"]) if np.iterable(box["lower"]) else 1)
+        limits.require_at_most("states", as_floats("lower", box["lower"]).size)
         return Polytope.box(**box)
     if table.keys() == {"M", "m"}:
         return Polytope(values.matrix("M", table["M"], len(values.states)), values.vector("m", table["m"]))

@@ -95,8 +95,8 @@ def _risk_statement(result: "tubegen.Fit") -> str:
     digits = 2 - math.floor(math.log10(100 * result.risk))
     percent = math.ceil(100 * result.risk * 10**digits) / 10**digits  # a bound is rounded up
     return (
-        f"With {100 * result.confidence:.12g}% confidence, the next disturbance falls outside the set with a "
-        f"chance of at most {percent:g}% ({result.support} of {result.samples} samples decide the set). "
-        "This assumes independent, identically distributed disturbances, and a model and facet directions "
-        "that were not fitted to this log."
+        f"With {100 * result.confidence:.12g}% confidence, the next disturbance falls outside the set "
+        f"with a chance of at most {percent:g}% ({result.support} of {result.samples} samples decide the "
+        "set). This assumes independent, identically distributed disturbances, and a model and facet "
+        "directions that were not fitted to this log."
     )
