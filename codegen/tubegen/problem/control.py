@@ -94,7 +94,8 @@ def lqr_blocks(A: Array, B: Array, H: Array, P: Array, K: Array, tolerance: floa
 
 def _require_stabilisable(A: Array, B: Array) -> None:
     """The Popov-Belevitch-Hautus test."""
-    balanced, (units, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
+    with np.errstate(invalid="ignore"):  # SciPy casts huge scales to integers that it does not use
+        balanced, (units, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
     inputs = B / units[:, None]
     inputs /= np.linalg.norm(inputs, axis=0) + np.finfo(float).tiny
     for mode in np.linalg.eigvals(A):

@@ -89,8 +89,8 @@ def _tube_failure(problem: "tubegen.Problem") -> str | None:
 def _risk_statement(result: "tubegen.Fit") -> str:
     if result.risk is None:
         return (
-            "No risk bound: the model was fitted to these samples, so their residuals are not independent and "
-            "understate the next one. For a bound, fit the new file to a second log, without --model."
+            "No risk bound: the model was fitted to these samples, so their residuals are not independent "
+            "and understate the next one. For a bound, fit the new file to a second log, without --model."
         )
     digits = 2 - math.floor(math.log10(100 * result.risk))
     percent = math.ceil(100 * result.risk * 10**digits) / 10**digits  # a bound is rounded up
