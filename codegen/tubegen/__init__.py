@@ -11,6 +11,9 @@ from tubegen.runtime.solution import BatchSolution, Solution, Status
 
 if TYPE_CHECKING:
     from tubegen.compiler.pipeline import compile, generate
+    from tubegen.data.fitting import Fit, fit
+    from tubegen.data.logs import read_log
+    from tubegen.data.risk import risk_bound
     from tubegen.learning.checkpoint import load_checkpoint
     from tubegen.learning.comparison import compare
     from tubegen.learning.exploration import DistanceExploration, LinearExploration
@@ -31,6 +34,7 @@ if TYPE_CHECKING:
 _LAZY = {
     "Decay": "learning.schedules",
     "DistanceExploration": "learning.exploration",
+    "Fit": "data.fitting",
     "History": "learning.history",
     "LinearExploration": "learning.exploration",
     "NonlinearModel": "plants.nonlinear",
@@ -41,9 +45,12 @@ _LAZY = {
     "Transitions": "learning.transitions",
     "compare": "learning.comparison",
     "compile": "compiler.pipeline",
+    "fit": "data.fitting",
     "generate": "compiler.pipeline",
     "load_checkpoint": "learning.checkpoint",
     "parameter": "problem.parameters",
+    "read_log": "data.logs",
+    "risk_bound": "data.risk",
     "simulate": "learning.training",
     "sweep": "learning.sweeps",
     "train": "learning.training",
@@ -58,6 +65,7 @@ __all__ = [
     "Decay",
     "DistanceExploration",
     "Error",
+    "Fit",
     "History",
     "LinearExploration",
     "NonlinearModel",
@@ -73,10 +81,13 @@ __all__ = [
     "TubeError",
     "compare",
     "compile",
+    "fit",
     "generate",
     "load",
     "load_checkpoint",
     "parameter",
+    "read_log",
+    "risk_bound",
     "simulate",
     "sweep",
     "train",
