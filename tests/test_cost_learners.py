@@ -1,0 +1,132 @@
+"""The learners that lower the cost itself, and the comparison that judges them."""
+
+import copy
+
+import casadi as ca
+import numpy as np
+import pytest
+import scipy.stats
+
+import tubegen
+from cases import cart
+from tubegen.learning.rollouts import Scenario, roll_out
+from tubegen.learning.tuning import _stated_cost
+from tubegen.plants import Evaporator, LinearPlant, evaporator_problem
+
+
+def share_of_frozen_cost(frozen, learned, env, skip=100):
+    scores = tubegen.compare({"frozen": frozen, "learned": learned}, env, 600, seeds=[100, 101], skip=skip)
+    return scores["learned"].cost.mean / scores["frozen"].cost.mean
+
+
+def assert_holds(mpc, history):
+    w = (
+        history.next_states
+        - np.hstack([history.states, history.actions]) @ np.hstack([mpc.problem.A, mpc.problem.B]).T
+    )
+    assert ((w - mpc.problem.b) @ mpc.disturbance.M.T <= mpc.disturbance.m + 1e-13).all()
+
+
+@pytest.mark.parametrize(
+    ("make", "share"),
+    [
+        (lambda mpc, w: tubegen.PolicyGradient(mpc, samples=w, seed=0), 0.4),
+        (lambda mpc, w: tubegen.QLearning(mpc, samples=w, method="lstd", batch_size=20), 0.6),
+    ],
+    ids=["policy gradient", "lstd"],
+)
+def test_online_learners_cut_the_cost_on_the_held_reference(linear, make, share):
+    mpc, plant = copy.copy(linear), LinearPlant("held")
+    history = tubegen.train(make(mpc, plant.disturbances(1000, 0)), plant, 3000, seed=0)
+    assert not history.violations.any()
+    assert_holds(mpc, history)
+    assert share_of_frozen_cost(linear, mpc, plant) < share
+
+
+def test_lstd_takes_the_gauss_newton_step():
+    mpc = tubegen.compile(cart(learn=["initial_gradient"]))
+    learner, rng = tubegen.QLearning(mpc, 1, method="lstd", batch_size=20), np.random.default_rng(0)
+    states, errors = rng.uniform(-0.1, 0.1, (20, 2)) * [1, 2], 0.001 * rng.normal(size=20)
+    for state, error in zip(states, errors, strict=True):
+        learner.observe(
+            state, [0], mpc.solve(state, action=[0]).value + error, mpc.problem.A @ state, terminated=True
+        )
+    np.testing.assert_allclose(
+        mpc.parameters["initial_gradient"], np.linalg.lstsq(states, errors)[0], rtol=0.02
+    )
+
+
+def test_policy_gradient_finds_a_better_cost_than_the_stated_one():
+    """The plant charges for the position's distance from 0.1, of which the controller knows nothing."""
+    problem, rng = cart(discount=0.9, learn=["h"]), np.random.default_rng(0)
+    learner, state, positions = tubegen.PolicyGradient(tubegen.compile(problem), 0.2, seed=0), np.zeros(2), []
+    for _ in range(3000):
+        action = learner.act(state)
+        following = problem.A @ state + problem.B @ action + rng.uniform(-0.02, 0.02, 2)
+        learner.observe(state, action, (state[0] - 0.1) ** 2, following)
+        state = following
+        positions.append(state[0])
+    assert np.mean(positions[-1000:]) == pytest.approx(0.1, abs=0.025)
+
+
+def test_a_rollouts_gradient_against_central_differences(linear):
+    problem, rng = linear.problem, np.random.default_rng(0)
+    linear.update(M=[[1, 0.1], [0.2, 1], [-1, 0.1], [0.15, -1]])
+    scenario = Scenario(np.zeros(2), np.tile([1.0, 0, 0], (40, 1)), rng.uniform(-0.02, 0.02, (40, 2)))
+    arguments = (linear, np.hstack([problem.A, problem.B]), _stated_cost(problem), scenario)
+    start, gradient, expected = linear._flatten(linear.parameters), roll_out(*arguments, True)[2], []
+    for change in 1e-7 * np.eye(12):
+        sides = []
+        for sign in (1, -1):
+            linear.update(**linear._blocks(start + sign * change))
+            sides.append(roll_out(*arguments, False)[0])
+        expected.append((sides[0] - sides[1]) / 2e-7)
+    np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-8)
+
+
+@pytest.mark.parametrize(("plant", "share"), [("held", 0.35), ("printed", 1), ("evaporator", 0.8)])
+def test_tuning_from_a_log(linear, plant, share):
+    env = Evaporator() if plant == "evaporator" else LinearPlant(plant)
+    frozen = tubegen.compile(evaporator_problem()) if plant == "evaporator" else linear
+    log, mpc = tubegen.simulate(frozen, env, 2000, seed=0), copy.copy(frozen)
+    result = tubegen.tune(mpc, log.transitions, references=log.references, iterations=60, seed=0)
+    assert result.cost_after < result.cost_before and result.learner.hull.samples == 2000
+    assert_holds(mpc, log)
+    assert share_of_frozen_cost(frozen, mpc, env, skip=0 if plant == "printed" else 100) <= share
+
+
+def test_tuning_for_a_cost_of_the_users():
+    s, a, r = ca.SX.sym("s", 2), ca.SX.sym("a"), ca.SX.sym("r", 3)
+    mpc, rng = tubegen.compile(cart(learn=["h"])), np.random.default_rng(0)
+    log = tubegen.Transitions(np.zeros((50, 2)), np.zeros((50, 1)), rng.uniform(-0.01, 0.01, (50, 2)))
+    result = tubegen.tune(
+        mpc, log, cost=ca.Function("cost", [s, a, r], [(s[0] - 0.2) ** 2]), length=60, seed=0
+    )
+    assert result.cost_after < 0.2 * result.cost_before
+    with pytest.raises(ValueError, match=r"cost must be a casadi\.Function from columns of 2, 1 and 3"):
+        tubegen.tune(mpc, log, cost=ca.Function("cost", [s, a], [s[0]]))
+
+
+def test_tuning_keeps_parameters_that_it_cannot_better(linear):
+    log = tubegen.simulate(linear, LinearPlant(), 100, seed=0).transitions
+    before = linear.parameters
+    result = tubegen.tune(
+        linear, tubegen.Transitions(log.states[:5], log.actions[:5], log.next_states[:5]), iterations=5
+    )
+    assert result.cost_after == result.cost_before
+    np.testing.assert_equal(linear.parameters, before)
+
+
+def test_a_comparison_pairs_the_noise(linear):
+    tighter, plant = copy.copy(linear), LinearPlant("held")
+    tighter.update(m=[0.03] * 4)
+    scores = tubegen.compare({"a": linear, "same": linear, "b": tighter}, plant, 100, seeds=range(5), skip=40)
+    assert scores["same"].difference == (0, 0, 0)
+    assert scores["a"].costs[3] == pytest.approx(
+        tubegen.simulate(linear, plant, 100, seed=3).costs[40:].mean()
+    )
+    expected = scipy.stats.ttest_rel(scores["b"].costs, scores["a"].costs).confidence_interval(0.95)
+    assert scores["b"].difference[1:] == pytest.approx(tuple(expected))
+    assert scores["b"].difference.high < 0 == scores["b"].violations
+    with pytest.raises(ValueError, match="two or more different seeds"):
+        tubegen.compare({"a": linear}, plant, seeds=[1, 1])
