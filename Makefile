@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint bench install-torch
 
 demo: $(VENV)/.installed
 	$(BIN)/tubegen demo
@@ -18,6 +18,10 @@ lint: $(VENV)/.installed-dev
 
 bench: $(VENV)/.installed-dev
 	$(BIN)/python benchmarks/solve_time.py
+
+# Without it, `make test` skips the tests of tubegen.torch.
+install-torch: $(VENV)/.installed-dev
+	$(BIN)/python -m pip install --quiet torch==2.13.0
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

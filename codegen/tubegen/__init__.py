@@ -10,6 +10,11 @@ from tubegen.runtime.controller import Controller, load
 from tubegen.runtime.solution import BatchSolution, Solution, Status
 
 if TYPE_CHECKING:
+    from tubegen.adapters.safety_filter import FilteredAction, SafetyFilter
+    from tubegen.adapters.safety_wrapper import SafetyWrapper
+    from tubegen.analysis.fitting import fit_gain
+    from tubegen.analysis.report import Check, Report
+    from tubegen.analysis.verification import verify
     from tubegen.compiler.pipeline import compile, generate
     from tubegen.learning.exploration import DistanceExploration, LinearExploration
     from tubegen.learning.q_learning import QLearning
@@ -23,46 +28,60 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that loading a controller pays for neither CasADi nor SciPy.
 _LAZY = {
+    "Check": "analysis.report",
     "Decay": "learning.schedules",
     "DistanceExploration": "learning.exploration",
+    "FilteredAction": "adapters.safety_filter",
     "History": "learning.training",
     "LinearExploration": "learning.exploration",
     "NonlinearModel": "plants.nonlinear",
     "Problem": "problem.problem",
     "QLearning": "learning.q_learning",
+    "Report": "analysis.report",
     "SafeDesign": "learning.safe_design",
+    "SafetyFilter": "adapters.safety_filter",
+    "SafetyWrapper": "adapters.safety_wrapper",
     "Transitions": "learning.transitions",
     "compile": "compiler.pipeline",
+    "fit_gain": "analysis.fitting",
     "generate": "compiler.pipeline",
     "parameter": "problem.parameters",
     "train": "learning.training",
+    "verify": "analysis.verification",
 }
 
 __all__ = [
     "BatchSolution",
     "BuildError",
+    "Check",
     "Constraints",
     "Controller",
     "Decay",
     "DistanceExploration",
     "Error",
+    "FilteredAction",
     "History",
     "LinearExploration",
     "NonlinearModel",
     "Polytope",
     "Problem",
     "QLearning",
+    "Report",
     "SafeDesign",
+    "SafetyFilter",
+    "SafetyWrapper",
     "Solution",
     "SolveError",
     "Status",
     "Transitions",
     "TubeError",
     "compile",
+    "fit_gain",
     "generate",
     "load",
     "parameter",
     "train",
+    "verify",
 ]
 
 

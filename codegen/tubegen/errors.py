@@ -1,6 +1,10 @@
 """The errors that tubegen raises on purpose."""
 
 from collections.abc import Iterable, Sequence
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from tubegen.problem.problem import Problem
 
 
 class Error(Exception):
@@ -12,7 +16,21 @@ class ArgumentError(Error, ValueError):
 
 
 class TubeError(Error, ValueError):
-    """The tube does not fit inside the constraints, or its terminal set is not determined."""
+    """The tube does not fit inside the constraints, or its terminal set is not determined.
+
+    `fit_gain` sets the attributes: the `factor` by which `W` must shrink, the row of the `constraint` that
+    decides it, and the shrunk `problem`, which fits. They are `None` where they are not known.
+    """
+
+    def __init__(
+        self,
+        *args: object,
+        factor: float | None = None,
+        constraint: int | None = None,
+        problem: "Problem | None" = None,
+    ) -> None:
+        super().__init__(*args)
+        self.factor, self.constraint, self.problem = factor, constraint, problem
 
 
 class BuildError(Error):
@@ -31,7 +49,8 @@ def tube_does_not_fit(names: Sequence[str], excess: Iterable[float]) -> TubeErro
         listed.append(f"and {len(misses) - len(listed)} more")
     return TubeError(
         f"the tube does not fit: it exceeds {', '.join(listed)}. Shrink the disturbance set, "
-        "widen those constraints, choose another K, or move terminal_center away from them"
+        "widen those constraints, move terminal_center away from them, or let tubegen.fit_gain(problem) "
+        "search for another K"
     )
 
 

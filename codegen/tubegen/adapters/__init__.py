@@ -1,0 +1,1 @@
+"""A controller in the shapes that other learning tools expect."""

@@ -1,0 +1,72 @@
+"""The safe action nearest to one that another agent proposes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tubegen.arrays import Array, spread_over
+from tubegen.errors import ArgumentError
+from tubegen.runtime.controller import _OVERRIDING, Controller, _solve_error
+from tubegen.runtime.solution import LAST_USABLE, STATUSES, Status
+
+_FAR, _MAX_RETRIES = 100.0, 10
+
+
+@dataclass(frozen=True, eq=False)
+class FilteredAction:
+    """With any status but `optimal`, `action` is the controller's own best effort, and is not safe."""
+
+    action: Array
+    status: Status
+
+    @property
+    def safe(self) -> bool:
+        return self.status is Status.OPTIMAL
+
+
+class SafetyFilter:
+    """Minimises `sum(weight * (a - proposed)^2)` over the actions from which a plan without slack exists.
+
+    It uses `mpc` itself, and so follows its updates.
+    """
+
+    def __init__(self, mpc: Controller, weight: ArrayLike = 1.0) -> None:
+        if not isinstance(mpc, Controller):
+            raise ArgumentError("mpc must be a controller, from tubegen.load or tubegen.compile")
+        self.mpc = mpc
+        self._weight = spread_over("weight", weight, (mpc._nu,))
+        if self._weight.min() <= 0:
+            raise ArgumentError(f"weight must be positive; got {self._weight.min():g}")
+
+    def __call__(self, s: ArrayLike, proposed: ArrayLike) -> FilteredAction:
+        """Raises `SolveError` if there is no usable action at all."""
+        state, target = self.mpc._as_state(s), self.mpc._as_action(proposed, "proposed")
+        with self.mpc._lock:
+            own = self.mpc.solve(state)
+            size = np.abs(own.actions).max()
+            filtered = self._nearest(state, target)
+            # A target millions of times too large drowns the rows in rounding, and the solver falls back on
+            # its own action. A nearer target in the same direction leads to all but the same safe action.
+            for _ in range(_MAX_RETRIES):
+                distance = np.abs(target - own.action).max()
+                moved = np.abs(filtered.action - own.action).max()
+                if not (distance > _FAR * size and moved <= 1e-6 * distance):
+                    break
+                target = own.action + (target - own.action) / distance * min(
+                    distance / 30, 1e12 * max(size, 1)
+                )
+                filtered = self._nearest(state, target)
+        return filtered
+
+    def _nearest(self, state: Array, target: Array) -> FilteredAction:
+        """As `mpc.explore`, which keeps the status to itself.
+
+        Solving for `Q` could not recover that: the penalty is not exact on the edge of the safe actions.
+        """
+        mpc, action = self.mpc, np.empty(len(target))
+        weight = self._weight * _OVERRIDING * (mpc._action_curvature().diagonal() / self._weight).max()
+        code = mpc._call(mpc._c.explore, state, None, None, weight, target, action)
+        if code > LAST_USABLE:
+            raise _solve_error(STATUSES[code])
+        return FilteredAction(action, STATUSES[code])

@@ -1,0 +1,1 @@
+"""Design and checking of a tube, in Python alone."""

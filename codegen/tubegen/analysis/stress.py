@@ -1,0 +1,173 @@
+"""The controller in closed loop with its own model, under the worst vertices of `W`."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from tubegen.analysis.exact_tube import ExactTube
+from tubegen.analysis.plans import Plans, imposed_rows, model_miss, path_misses
+from tubegen.analysis.report import Check
+from tubegen.arrays import Array
+from tubegen.problem.polytope import Polytope
+from tubegen.runtime.controller import Controller
+from tubegen.runtime.solution import Solution, Status
+
+# References this many spans along a constraint press the plans against it. Zero is the problem's own.
+_PULLS = (0.0, 1.5, 6.0, 100.0)
+# On the very edge of the feasible states the multipliers are unbounded, and no penalty is exact.
+_INSIDE = 0.98
+_LEAST_STEPS = 12
+_PRESSED = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class _Episode:
+    start: Array
+    reference: Array | None
+    disturbances: Array
+
+
+class StressTest:
+    """Holds every optimal plan against the exact rows, to test the back-offs that the solver applies."""
+
+    def __init__(self, mpc: Controller, tube: ExactTube, terminal_set: Polytope, tolerance: float) -> None:
+        self._mpc, self._tube, self._tolerance = mpc, tube, tolerance
+        self._claimed = Plans(tube, np.nan_to_num(mpc.tightening), terminal_set.M, terminal_set.m)
+        self._terminal = tube.terminal_rows[0] if tube.problem.terminal_set else None
+        final = terminal_set.M, terminal_set.m
+        if self._terminal is not None:
+            final = self._terminal.rows, self._terminal.bounds
+        self._exact = Plans(tube, tube.tightening, *final)
+        self._pressed = np.zeros_like(imposed_rows(tube), dtype=bool)
+        self._failures: list[str] = []
+        self._dead_ends: list[Array] = []
+        self._needless_slack: list[Array] = []
+        self._solves = self._own_solves = 0
+
+    def run(self, advance: Callable[[int], object]) -> tuple[Check, Check]:
+        """The checks of the closed loop and of the penalty. `advance` hears of each constraint done."""
+        constraints, units = self._tube.problem.constraints, self._tube.state_units
+        rng, edges = np.random.default_rng(0), []
+        # A bound on an action is nearest where the feedback asks for most.
+        for normal in constraints.C - constraints.D @ self._tube.problem.K:
+            directions = (normal, -normal, *rng.normal(size=(2, len(units))) / units)
+            found = [self._claimed.edge_state(direction) for direction in directions]
+            edges.append([edge for edge in found if edge is not None])
+            advance(len(edges))
+        if not any(edges):
+            self._failures.append("no state has a plan without slack")
+            return self._closed_loop_check(), self._penalty_check()
+        middle = np.mean([edge for group in edges for edge in group], axis=0)
+        for row, group in enumerate(edges):
+            for episode in self._episodes(
+                row, [middle + _INSIDE * (edge - middle) for edge in [*group, middle]]
+            ):
+                self._play(episode)
+            advance(len(edges) + row + 1)
+        return self._closed_loop_check(), self._penalty_check()
+
+    def _episodes(self, row: int, starts: list[Array]) -> Iterator[_Episode]:
+        tube, problem = self._tube, self._tube.problem
+        rng = np.random.default_rng(row)
+        steps = np.arange(max(problem.horizon, _LEAST_STEPS))
+        vertices = tube.worst.reshape(-1, len(tube.rest))
+        steady_push = tube.worst[np.zeros_like(steps), row]
+        build_up = tube.worst[steps[::-1] % problem.horizon, row]
+
+        # The reference whose cost slopes along this constraint alone.
+        units = np.concatenate([tube.state_units, tube.action_units])
+        normal = np.concatenate([problem.constraints.C[row], problem.constraints.D[row]]) * units
+        hessian = problem.H * units * units[:, None]
+        away = np.linalg.solve(hessian + 1e-6 * (hessian.max() or 1.0) * np.eye(len(units)), normal)
+        away *= units * tube.spans[row] / (normal @ away or 1.0)
+        rest = np.concatenate([tube.rest, tube.rest_action])
+        for start in starts:
+            for pull in _PULLS:
+                for disturbances in (steady_push, build_up, rng.choice(vertices, len(steps))):
+                    yield _Episode(start, rest + pull * away if pull else None, disturbances)
+
+    def _play(self, episode: _Episode) -> None:
+        problem, states = self._tube.problem, [episode.start]
+        solutions: list[Solution] = []
+        for w in episode.disturbances:
+            solution = self._mpc.solve(states[-1], episode.reference)
+            self._own_solves += episode.reference is None
+            if solution.status is not Status.OPTIMAL:
+                self._explain(solution.status, states[-1], episode, after_optimal=bool(solutions))
+                break
+            solutions.append(solution)
+            states.append(problem.A @ states[-1] + problem.B @ solution.action + problem.b + w)
+        if solutions:
+            self._solves += len(solutions)
+            self._examine(np.array(states), solutions)
+
+    def _explain(self, status: Status, state: Array, episode: _Episode, after_optimal: bool) -> None:
+        """The far references are not the user's, so slack under them says nothing about the penalty."""
+        if episode.reference is not None and not after_optimal:
+            return
+        if self._claimed.least_miss(state) <= 1e-9:
+            if episode.reference is None and status is Status.RELAXED:
+                self._needless_slack.append(state)
+            elif episode.reference is None:
+                self._failures.append(f"the solve at {_shown(state)} ends with status {status.value}")
+        elif after_optimal:
+            rounding = self._tolerance * (100 + np.abs(state / self._tube.state_units).max())
+            if self._exact.least_miss(state) > rounding:
+                self._dead_ends.append(state)
+
+    def _examine(self, states: Array, solutions: list[Solution]) -> None:
+        tube, constraints = self._tube, self._tube.problem.constraints
+        C, D, c = constraints.C, constraints.D, constraints.c
+        actions = np.array([solution.action for solution in solutions])
+        values = np.where(D.any(axis=1), states[:-1] @ C.T + actions @ D.T, states[1:] @ C.T) + c
+        sizes = np.abs(states).max(axis=0) @ np.abs(C.T) + np.abs(actions) @ np.abs(D.T) + tube.spans
+        for step, row in np.argwhere(values > self._tolerance * sizes)[:1]:
+            self._failures.append(
+                f"the step from {_shown(states[step])} breaks {tube.name(row)} by {values[step, row]:.4g}"
+            )
+        misses = path_misses(tube, solutions)
+        self._pressed |= (misses > -_PRESSED).any(axis=0)
+        for plan, step, row in np.argwhere(misses > self._tolerance)[:1]:
+            self._failures.append(
+                f"the plan from {_shown(states[plan])} backs off too little from {tube.name(row)} "
+                f"at step {step}"
+            )
+        if self._terminal is not None:
+            ends = np.array([solution.states[-1] for solution in solutions])
+            for plan, _ in np.argwhere(self._terminal.misses(ends[:, None]) > self._tolerance)[:1]:
+                self._failures.append(f"the plan from {_shown(states[plan])} ends outside the safe states")
+        if model_miss(tube, states[:-1], solutions) > 100 * self._tolerance:
+            self._failures.append(f"the plans from {_shown(states[0])} on do not follow the model")
+
+    def _closed_loop_check(self) -> Check:
+        if self._failures:
+            return Check("closed_loop", "failed", self._failures[0])
+        if self._dead_ends:
+            detail = f"an optimal step led to {_shown(self._dead_ends[0])}, where every plan needs slack"
+            return Check("closed_loop", "failed" if self._tube.problem.terminal_set else "warning", detail)
+        if not self._solves:
+            return Check("closed_loop", "warning", "no solve was optimal, so no step could be tried")
+        return Check(
+            "closed_loop",
+            "passed",
+            f"no violation in {self._solves} steps; the plans pressed on {self._pressed.sum()} of "
+            f"{imposed_rows(self._tube).sum()} tightened rows",
+        )
+
+    def _penalty_check(self) -> Check:
+        if not self._own_solves:
+            return Check("penalty", "skipped", "no state was tried")
+        if not self._needless_slack:
+            return Check("penalty", "passed", f"exact at all {self._own_solves} states tried")
+        return Check(
+            "penalty",
+            "warning",
+            f"{self._tube.problem.penalty:g} is too small: at {len(self._needless_slack)} of "
+            f"{self._own_solves} states, such as {_shown(self._needless_slack[0])}, the solver takes slack "
+            "that it could do without. Raise penalty",
+        )
+
+
+def _shown(state: Array) -> str:
+    return f"s = [{', '.join(f'{entry:.6g}' for entry in state)}]"
