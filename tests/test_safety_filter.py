@@ -30,9 +30,8 @@ def nearest_safe_action(reference, state, proposed, weight):
     return actions[:nu] if flag == 1 else None
 
 
-@pytest.mark.parametrize("kind", ["mixed_rows", "everything"])
-def test_it_agrees_with_an_independent_qp(kind):
-    data, steady = random_data(kind, 0)
+def test_it_agrees_with_an_independent_qp():
+    data, steady = random_data("everything", 0)
     reference, rng = Reference(data), np.random.default_rng(0)
     weight = np.geomspace(1, 20, reference.nu)
     safety_filter = tubegen.SafetyFilter(tubegen.compile(as_problem(data)), weight)

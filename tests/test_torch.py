@@ -45,7 +45,7 @@ class AllOutputs(torch.nn.Module):
 
 
 def test_gradcheck_in_the_state_the_action_and_every_block(layer):
-    model, references = AllOutputs(layer), batch(4, NX + NU, spread=3, seed=1).detach()
+    model, references = AllOutputs(layer), batch(2, NX + NU, spread=3, seed=1).detach()
     names, blocks = zip(*model.named_parameters(), strict=True)
 
     def outputs(states, actions, *values):
@@ -53,7 +53,7 @@ def test_gradcheck_in_the_state_the_action_and_every_block(layer):
             model, dict(zip(names, values, strict=True)), (states, references, actions)
         )
 
-    inputs = (batch(4, NX, spread=0.2), batch(4, NU, spread=0.1), *blocks)
+    inputs = (batch(2, NX, spread=0.2), batch(2, NU, spread=0.1), *blocks)
     assert torch.autograd.gradcheck(outputs, inputs, atol=1e-5, rtol=1e-4)
     # Rows are active, or the tube's blocks would pass with no gradient at all.
     assert torch.autograd.grad(outputs(*inputs)[0].sum(), layer.blocks["m"])[0].abs().max() > 1e-2

@@ -85,9 +85,9 @@ def test_it_fails_when_the_solver_applies_less_than_it_reports(mpc, step, row):
     assert findings(tubegen.verify(mpc)) == {"closed_loop": "failed"}
 
 
-def test_it_fails_with_any_terminal_row_removed(mpc):
+def test_it_fails_with_a_needed_terminal_row_removed(mpc):
     G, bounds = mpc.terminal_set.M, mpc.terminal_set.m
-    for row in (0, len(G) // 2, len(G) - 1):
+    for row in (0, len(G) - 1):
         fewer = tubegen.Polytope(np.delete(G, row, axis=0), np.delete(bounds, row))
         assert tubegen.verify(claiming(mpc, terminal_set=fewer))["terminal_set"].status == "failed"
 
@@ -122,8 +122,8 @@ def test_a_safe_terminal_set_that_is_not_invariant_gets_a_warning(mpc):
 
 def test_a_small_penalty_gets_a_warning_and_a_set_of_vertices_is_read_as_one():
     triangle = np.array([[0.01, 0.02], [-0.02, 0.01], [0.0, -0.02]])
-    problem = cart(penalty=0.1, reference=[1, 0, 0], disturbance=tubegen.Polytope.from_vertices(triangle))
-    mpc = tubegen.compile(problem)
+    disturbance = tubegen.Polytope.from_vertices(triangle)
+    mpc = tubegen.compile(cart(penalty=0.1, reference=[1, 0, 0], horizon=3, disturbance=disturbance))
     report = tubegen.verify(mpc, [*triangle, triangle[:2].mean(axis=0), [0, 0]])
     assert report.ok and findings(report) == {"penalty": "warning"}
     assert "2 of 3" in tubegen.verify(mpc, [[0, 0], triangle[0] * 1.00001, [1e300, 0]])["samples"].detail

@@ -43,14 +43,30 @@ class Plans:
 
     def edge_state(self, direction: Array) -> Array | None:
         """The state that is farthest along `direction`, among those that are safe and have a plan."""
-        tube, nx = self._tube, len(direction)
-        cost, limits = np.zeros(self._rows.shape[1]), np.tile([-np.inf, np.inf], (self._rows.shape[1], 1))
-        cost[:nx] = -direction * tube.state_units / lengths(direction[None] * tube.state_units)
+        slope, scaled = np.zeros(self._rows.shape[1]), direction * self._tube.state_units
+        slope[: len(scaled)] = scaled / lengths(scaled[None])
+        plan = self._farthest_plan(slope)
+        return None if plan is None else self._first_state(plan)
+
+    def pressing_state(self, step: int, row: int) -> Array | None:
+        """A state with a plan that touches this row; `None` if the other rows keep every plan off it."""
+        index = step * len(self._tube.room) + row
+        slope = self._rows[[index]].toarray()[0]
+        plan = self._farthest_plan(slope)
+        if plan is None or slope @ plan < self._bounds[index] - 1e-6:
+            return None
+        return self._first_state(plan)
+
+    def _first_state(self, plan: Array) -> Array:
+        return self._tube.rest + plan[: len(self._tube.rest)] * self._tube.state_units
+
+    def _farthest_plan(self, slope: Array) -> Array | None:
+        limits = np.tile([-np.inf, np.inf], (len(slope), 1))
         for reach in reversed(REACHES):  # near rest, where the constraints leave the choice
-            limits[:nx], limits[-1] = (-reach, reach), 0.0
-            plan = minimise(cost, A_ub=self._rows, b_ub=self._bounds, bounds=limits, **self._model)
+            limits[: len(self._tube.rest)], limits[-1] = (-reach, reach), 0.0
+            plan = minimise(-slope, A_ub=self._rows, b_ub=self._bounds, bounds=limits, **self._model)
             if plan is not None:
-                return np.asarray(tube.rest + plan[:nx] * tube.state_units)
+                return plan
         return None
 
     def least_miss(self, state: Array) -> float:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
@@ -13,8 +14,8 @@ from tubegen.problem.polytope import Polytope
 from tubegen.runtime.controller import Controller
 from tubegen.runtime.solution import Solution, Status
 
-# References this many spans along a constraint press the plans against it. Zero is the problem's own.
-_PULLS = (0.0, 1.5, 6.0, 100.0)
+# References this many spans along a constraint press the plans against it.
+_PULLS = (1.5, 6.0, 100.0)
 # On the very edge of the feasible states the multipliers are unbounded, and no penalty is exact.
 _INSIDE = 0.98
 _LEAST_STEPS = 12
@@ -39,7 +40,8 @@ class StressTest:
         if self._terminal is not None:
             final = self._terminal.rows, self._terminal.bounds
         self._exact = Plans(tube, tube.tightening, *final)
-        self._pressed = np.zeros_like(imposed_rows(tube), dtype=bool)
+        self._reachable = imposed_rows(tube)
+        self._pressed = np.zeros_like(self._reachable)
         self._failures: list[str] = []
         self._dead_ends: list[Array] = []
         self._needless_slack: list[Array] = []
@@ -64,6 +66,7 @@ class StressTest:
                 row, [middle + _INSIDE * (edge - middle) for edge in [*group, middle]]
             ):
                 self._play(episode)
+            self._press_the_rest(row, middle)
             advance(len(edges) + row + 1)
         return self._closed_loop_check(), self._penalty_check()
 
@@ -75,17 +78,34 @@ class StressTest:
         steady_push = tube.worst[np.zeros_like(steps), row]
         build_up = tube.worst[steps[::-1] % problem.horizon, row]
 
-        # The reference whose cost slopes along this constraint alone.
+        references = [None, *self._references(row)]
+        for start in starts:
+            for reference in references:
+                yield _Episode(start, reference, steady_push)
+                yield _Episode(start, reference, build_up)
+            yield _Episode(start, None, rng.choice(vertices, len(steps)))
+
+    def _press_the_rest(self, row: int, middle: Array) -> None:
+        """Starts from which a plan can touch this constraint at the steps where none has yet."""
+        for step in np.flatnonzero(self._reachable[:, row])[::-1]:
+            if self._pressed[step, row]:
+                continue
+            start = self._claimed.pressing_state(int(step), row)
+            if start is None:
+                self._reachable[step, row] = False
+                continue
+            for inside, reference in product((1.0, _INSIDE, 0.8), self._references(row)):
+                self._play(_Episode(middle + inside * (start - middle), reference, self._tube.worst[:1, row]))
+
+    def _references(self, row: int) -> list[Array]:
+        """References under which the cost slopes along this constraint alone."""
+        tube, problem = self._tube, self._tube.problem
         units = np.concatenate([tube.state_units, tube.action_units])
         normal = np.concatenate([problem.constraints.C[row], problem.constraints.D[row]]) * units
         hessian = problem.H * units * units[:, None]
         away = np.linalg.solve(hessian + 1e-6 * (hessian.max() or 1.0) * np.eye(len(units)), normal)
         away *= units * tube.spans[row] / (normal @ away or 1.0)
-        rest = np.concatenate([tube.rest, tube.rest_action])
-        for start in starts:
-            for pull in _PULLS:
-                for disturbances in (steady_push, build_up, rng.choice(vertices, len(steps))):
-                    yield _Episode(start, rest + pull * away if pull else None, disturbances)
+        return [np.concatenate([tube.rest, tube.rest_action]) + pull * away for pull in _PULLS]
 
     def _play(self, episode: _Episode) -> None:
         problem, states = self._tube.problem, [episode.start]
@@ -104,14 +124,14 @@ class StressTest:
 
     def _explain(self, status: Status, state: Array, episode: _Episode, after_optimal: bool) -> None:
         """The far references are not the user's, so slack under them says nothing about the penalty."""
-        if episode.reference is not None and not after_optimal:
+        if episode.reference is not None and (self._dead_ends or not after_optimal):
             return
         if self._claimed.least_miss(state) <= 1e-9:
             if episode.reference is None and status is Status.RELAXED:
                 self._needless_slack.append(state)
             elif episode.reference is None:
                 self._failures.append(f"the solve at {_shown(state)} ends with status {status.value}")
-        elif after_optimal:
+        elif after_optimal and not self._dead_ends:
             rounding = self._tolerance * (100 + np.abs(state / self._tube.state_units).max())
             if self._exact.least_miss(state) > rounding:
                 self._dead_ends.append(state)
@@ -152,7 +172,7 @@ class StressTest:
             "closed_loop",
             "passed",
             f"no violation in {self._solves} steps; the plans pressed on {self._pressed.sum()} of "
-            f"{imposed_rows(self._tube).sum()} tightened rows",
+            f"the {(self._reachable | self._pressed).sum()} tightened rows within reach",
         )
 
     def _penalty_check(self) -> Check:
