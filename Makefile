@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint footprint bench
+.PHONY: demo test lint footprint bench install-torch
 
 demo: $(VENV)/.installed
 	$(BIN)/tubegen demo
@@ -21,6 +21,10 @@ bench: $(VENV)/.installed-dev
 
 footprint: $(VENV)/.installed-dev
 	$(BIN)/python tests/target.py
+
+# Without it, `make test` skips the tests of tubegen.torch.
+install-torch: $(VENV)/.installed-dev
+	$(BIN)/python -m pip install --quiet torch==2.13.0
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -64,3 +64,9 @@ def test_an_uncertified_controller_acts_even_where_no_plan_can_be_computed():
     mpc.cover([0.9])
     assert mpc.act([1.0]) == mpc.solve([1.0]).action == -1
     assert mpc.solve([1.0]).status == "uncertified"
+
+
+def test_there_is_room_for_terminal_rows_that_grow_parallel():
+    one_sided = tubegen.Constraints([[1, 1]], [[0]], [-1])
+    mpc = tubegen.compile(cart(A=np.diag([0.5, 0.9]), K=[[0, 0]], constraints=one_sided))
+    assert mpc.solve([0.5, 0.2]).status == "optimal"

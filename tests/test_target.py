@@ -127,3 +127,10 @@ def test_single_precision_differentiates_and_learns(linear):
     plant = LinearPlant("held")
     history = tubegen.train(tubegen.QLearning(single, samples=plant.disturbances(30, 0)), plant, 300, seed=0)
     assert not history.violations.any() and single.tightening[-1, 0] < 0.8 * linear.tightening[-1, 0]
+
+
+def test_a_single_precision_controller_verifies_and_filters(linear):
+    single = tubegen.compile(linear.problem, "single")
+    assert tubegen.verify(single).ok
+    found, expected = (tubegen.SafetyFilter(mpc)([0.8, 0.3], [9]) for mpc in (single, linear))
+    assert found.safe and found.action == pytest.approx(expected.action, abs=0.02)

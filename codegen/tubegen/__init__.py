@@ -10,6 +10,11 @@ from tubegen.runtime.controller import Controller, load
 from tubegen.runtime.solution import BatchSolution, Solution, Status
 
 if TYPE_CHECKING:
+    from tubegen.adapters.safety_filter import FilteredAction, SafetyFilter
+    from tubegen.adapters.safety_wrapper import SafetyWrapper
+    from tubegen.analysis.fitting import fit_gain
+    from tubegen.analysis.report import Check, Report
+    from tubegen.analysis.verification import verify
     from tubegen.compiler.pipeline import compile, generate
     from tubegen.data.fitting import Fit, fit
     from tubegen.data.logs import read_log
@@ -32,8 +37,10 @@ if TYPE_CHECKING:
 
 # Imported on first use, so that loading a controller pays for neither CasADi nor SciPy.
 _LAZY = {
+    "Check": "analysis.report",
     "Decay": "learning.schedules",
     "DistanceExploration": "learning.exploration",
+    "FilteredAction": "adapters.safety_filter",
     "Fit": "data.fitting",
     "History": "learning.history",
     "LinearExploration": "learning.exploration",
@@ -41,11 +48,15 @@ _LAZY = {
     "PolicyGradient": "learning.policy_gradient",
     "Problem": "problem.problem",
     "QLearning": "learning.q_learning",
+    "Report": "analysis.report",
     "SafeDesign": "learning.safe_design",
+    "SafetyFilter": "adapters.safety_filter",
+    "SafetyWrapper": "adapters.safety_wrapper",
     "Transitions": "learning.transitions",
     "compare": "learning.comparison",
     "compile": "compiler.pipeline",
     "fit": "data.fitting",
+    "fit_gain": "analysis.fitting",
     "generate": "compiler.pipeline",
     "load_checkpoint": "learning.checkpoint",
     "parameter": "problem.parameters",
@@ -55,16 +66,19 @@ _LAZY = {
     "sweep": "learning.sweeps",
     "train": "learning.training",
     "tune": "learning.tuning",
+    "verify": "analysis.verification",
 }
 
 __all__ = [
     "BatchSolution",
     "BuildError",
+    "Check",
     "Constraints",
     "Controller",
     "Decay",
     "DistanceExploration",
     "Error",
+    "FilteredAction",
     "Fit",
     "History",
     "LinearExploration",
@@ -73,7 +87,10 @@ __all__ = [
     "Polytope",
     "Problem",
     "QLearning",
+    "Report",
     "SafeDesign",
+    "SafetyFilter",
+    "SafetyWrapper",
     "Solution",
     "SolveError",
     "Status",
@@ -82,6 +99,7 @@ __all__ = [
     "compare",
     "compile",
     "fit",
+    "fit_gain",
     "generate",
     "load",
     "load_checkpoint",
@@ -92,6 +110,7 @@ __all__ = [
     "sweep",
     "train",
     "tune",
+    "verify",
 ]
 
 

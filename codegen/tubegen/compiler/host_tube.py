@@ -1,5 +1,6 @@
 """The tube and the terminal set, by HiGHS. The C has no heap, and generation has no C compiler to ask."""
 
+import math
 from collections.abc import Iterator
 from itertools import islice
 
@@ -43,7 +44,8 @@ class HostTube:
         self._require_limit_fits(is_final)
         self._collect_terminal_rows()
         # A larger disturbance set leaves less room around the centre, which takes more rows to describe.
-        self.capacity = problem.max_terminal_rows or 3 * len(self.terminal_bounds) + 2 * len(self._rows)
+        spare = 2 * len(self.terminal_bounds) + 2 * len(self._rows) + self._rows_beyond_sight()
+        self.capacity = problem.max_terminal_rows or len(self.terminal_bounds) + spare
         if is_final:
             self._remove_implied_rows()
             self.capacity = len(self.terminal_bounds)
@@ -108,6 +110,14 @@ class HostTube:
         self.terminal_rows = np.reshape([self._step(k)[0][i] for i, k in origins], (-1, rows.shape[1]))
         self.terminal_bounds = np.array([self._room[i] - self._step(horizon + k)[1][i] for i, k in origins])
 
+    def _rows_beyond_sight(self) -> int:
+        """Along an open side, rows grow parallel, and HiGHS takes them as implied long before the C does."""
+        first = self._step(0)[0]
+        program = LinearProgram(self.terminal_rows, self.terminal_bounds)
+        open_sides = sum(not _is_implied(program, -row, 1e300) for row in first)
+        radius = max(spectral_radius(self._closed_loop), 0.1)
+        return min(open_sides * math.ceil(math.log(VANISHED) / math.log(radius)), DEFAULT_ROW_LIMIT)
+
     def _remove_implied_rows(self) -> None:
         """From the last row to the first, so that of two equal rows the earlier stays."""
         rows, bounds = self.terminal_rows, self.terminal_bounds
@@ -134,6 +144,11 @@ class HostTube:
             if excess[row] > tolerance * abs(bounds[row]):
                 raise tube_does_not_fit(self._problem.constraints.names, excess)
         return center
+
+
+def require_fit(problem: Problem) -> None:
+    """Raises the `TubeError` that generating the problem would."""
+    HostTube(problem, np.zeros_like(problem.constraints.c), is_final=False)
 
 
 def _is_implied(program: LinearProgram, row: Array, bound: float) -> bool:

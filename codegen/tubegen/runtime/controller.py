@@ -109,7 +109,7 @@ class Controller(Instance):
         tilt = None if slope is None else self._as_action(slope, "slope")
         aim = None if target is None else self._as_action(target, "target")
         if target is not None and weight is None:
-            weight = _OVERRIDING[self._manifest.precision] * self._action_curvature().diagonal().max()
+            weight = self._overriding(np.ones(self._nu))
         weights = None if target is None or weight is None else spread_over("weight", weight, (self._nu,))
         if weights is not None and weights.min() < 0:
             raise ArgumentError(f"weight must not be negative; got {weights.min():g}")
@@ -251,6 +251,11 @@ class Controller(Instance):
 
         with self._lock:
             return from_plain(self._manifest.problem, self.parameters, self._enlargement)
+
+    def _overriding(self, weight: Array) -> Array:
+        """A multiple of `weight` so large that the problem's own cost has no say in the first action."""
+        steepest = float((self._action_curvature().diagonal() / weight).max())
+        return weight * steepest * _OVERRIDING[self._manifest.precision]
 
     def _differentiate(
         self,

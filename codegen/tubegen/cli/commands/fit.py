@@ -8,8 +8,6 @@ import math
 import textwrap
 from pathlib import Path
 
-import numpy as np
-
 import tubegen
 from tubegen.cli.log_options import add_log_options, read_log_with_options
 from tubegen.cli.outcome import Outcome
@@ -79,10 +77,10 @@ def run(arguments: argparse.Namespace) -> Outcome:
 
 def _tube_failure(problem: "tubegen.Problem") -> str | None:
     """Decided as `generate` does, which needs no C compiler."""
-    from tubegen.compiler.host_tube import HostTube
+    from tubegen.compiler.host_tube import require_fit
 
     try:
-        HostTube(problem, np.zeros_like(problem.constraints.c), is_final=False)
+        require_fit(problem)
     except tubegen.TubeError as error:
         return str(error)
     return None
