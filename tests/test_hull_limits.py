@@ -26,8 +26,7 @@ def test_a_capped_hull_still_covers_every_sample(learn):
         following = (
             data["A"] @ state + data["B"] @ action + data["b"] + rng.uniform(-1, 1, 9) * data["m"].min()
         )
-        error = np.concatenate([state, action]) - reference
-        learner.observe(state, action, error @ data["H"] @ error, following, reference)
+        learner.observe(state, action, 0, following, reference)  # so low a cost presses W onto the samples
         rows.append([*state, *action, *following])
         state, model, disturbance = following, data | mpc.parameters, mpc.disturbance
         stages, next_states = np.hsplit(np.array(rows), [12])

@@ -20,6 +20,7 @@ struct learner {
     double *rows, *aims, *targets, *slacks;
     double *crowding, *most_crowding, *room, *crowding_rows;
     double *guard, allowed[RESULTS]; /* the transition whose next state must need no more slack */
+    double overshoot;                /* of the cuts on what only the controller can evaluate */
     double radius;                   /* of the trials of a fit */
     int moved;                       /* whether the controller may differ from `old` */
 };

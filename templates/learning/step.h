@@ -27,7 +27,7 @@ int learner_begin(learner *l, double *last_transition)
 static finding cut_slack(learner *l, double growth)
 {
     if (!(growth > 0) || l->is.mpc.value_gradient(l->is.mpc.workspace, l->gradient, NULL) != 0) return IMPOSSIBLE;
-    return cut(l, 1.01 * growth * l->is.penalty);
+    return cut(l, l->overshoot * growth * l->is.penalty);
 }
 
 static finding keep_slack(learner *l)
@@ -47,7 +47,7 @@ static finding keep_room(learner *l)
         const double excess = l->crowding[i] - l->most_crowding[i];
         if (excess <= 0) continue;
         mpc->crowding_gradient(mpc->workspace, i, l->gradient);
-        found = worse(found, cut(l, excess + CROWDING_ALLOWANCE));
+        found = worse(found, cut(l, l->overshoot * excess + CROWDING_ALLOWANCE));
     }
     return found;
 }
@@ -59,6 +59,8 @@ static int try_move(learner *l, int guarded)
     for (int cuts = 0; found == WAS_CUT && cuts <= MAX_CUTS; ++cuts) {
         if (!make_safe(l) || l->is.mpc.update(l->is.mpc.workspace, l->trial) != 0) return 0;
         l->moved = 1;
+        /* At a kink each cut takes back only a part, so later ones reach farther. */
+        l->overshoot = l->overshoot > 0 ? 1.5 * l->overshoot : 1.01;
         found = keep_room(l);
         if (guarded && found == HOLDS) found = keep_slack(l);
     }
@@ -68,6 +70,7 @@ static int try_move(learner *l, int guarded)
 static void start_trial(learner *l, double fraction, const double *move)
 {
     l->q = &l->projection;
+    l->overshoot = 0;
     start_nearest(l->q, l->is.parameters);
     add_scaled(l->is.parameters, fraction, move, l->q->y);
 }
