@@ -149,6 +149,8 @@ def print_footprints():
     print("|---|---|---|---|---|---|---|")
     for name, scenario in {"linear": linear_scenario(), "masses12": masses_scenario()}.items():
         for precision, control_only in [("single", True), ("single", False), ("double", False)]:
+            if (name, precision) == ("masses12", "double"):  # its init outlasts SysTick's 24 bits
+                continue
             with tempfile.TemporaryDirectory() as folder:
                 loop, flash = run_on_cortex_m4(scenario, Path(folder), precision, control_only)
             steps = loop.instructions[1:]
