@@ -16,8 +16,8 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/.installed-dev
-	$(BIN)/python benchmarks/solve_time.py
+bench: $(VENV)/.installed-bench
+	$(BIN)/python benchmarks/run.py --write
 
 footprint: $(VENV)/.installed-dev
 	$(BIN)/python tests/target.py
@@ -33,4 +33,8 @@ $(VENV)/.installed: pyproject.toml
 
 $(VENV)/.installed-dev: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	touch $@
+
+$(VENV)/.installed-bench: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet --editable '.[bench]'
 	touch $@

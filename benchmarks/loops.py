@@ -1,22 +1,12 @@
 """The benchmark problems, and the closed loops whose QPs every solver is given."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import scipy.linalg
 
 import tubegen
 from tubegen.arrays import Array
+from tubegen.bench.loop import Loop
 from tubegen.plants import linear_problem
-
-STEPS = 600
-
-
-@dataclass(frozen=True)
-class Loop:
-    mpc: tubegen.Controller
-    states: Array
-    references: Array
 
 
 def _sampled(A: Array, B: Array, period: float) -> tuple[Array, Array]:
@@ -48,7 +38,7 @@ def _aircraft() -> tubegen.Problem:
     )
 
 
-def _masses(name: str, masses: int, forces: int, horizon: int) -> tubegen.Problem:
+def masses_problem(masses: int, forces: int, horizon: int) -> tubegen.Problem:
     """Unit masses in a row between two walls, joined by unit springs and dampers of 0.1."""
     coupling = np.eye(masses, k=1) + np.eye(masses, k=-1) - 2 * np.eye(masses)
     A = np.block([[np.zeros((masses, masses)), np.eye(masses)], [coupling, 0.1 * coupling]])
@@ -56,7 +46,7 @@ def _masses(name: str, masses: int, forces: int, horizon: int) -> tubegen.Proble
     dynamics, inputs = _sampled(A, np.eye(2 * masses)[:, masses + pushed], 0.5)
     noise = np.full(2 * masses, 0.01 / masses)
     return tubegen.Problem(
-        name=name,
+        name=f"masses{2 * masses}",
         A=dynamics,
         B=inputs,
         H=np.eye(2 * masses + forces),
@@ -67,29 +57,43 @@ def _masses(name: str, masses: int, forces: int, horizon: int) -> tubegen.Proble
     )
 
 
+def polygon(facets: int, inradius: float, turn: float = 0.0) -> tubegen.Polytope:
+    angles = turn + 2 * np.pi * np.arange(facets) / facets
+    return tubegen.Polytope(np.column_stack([np.cos(angles), np.sin(angles)]), np.full(facets, inradius))
+
+
 PROBLEMS = {
     "linear": linear_problem,
     "aircraft": _aircraft,
-    "masses6": lambda: _masses("masses6", 3, 2, 20),
-    "masses12": lambda: _masses("masses12", 6, 3, 30),
-    "masses12_long": lambda: _masses("masses12_long", 6, 3, 100),
+    "masses6": lambda: masses_problem(3, 2, 20),
+    "masses12": lambda: masses_problem(6, 3, 30),
+    "masses12_long": lambda: masses_problem(6, 3, 100),
 }
 
 
-def closed_loop(name: str, steps: int = STEPS) -> Loop:
-    problem = PROBLEMS[name]()
-    mpc = tubegen.compile(problem)
+def setting(
+    problem: tubegen.Problem, step: int, state: Array, rng: np.random.Generator
+) -> tuple[Array, Array]:
+    """The state, which the masses redraw now and then, and the reference at this step."""
     nx, nu = problem.B.shape
-    rng = np.random.default_rng(0)
-    noise = mpc.disturbance.m[:nx]
-    states, references, state = np.zeros((steps, nx)), np.zeros((steps, nx + nu)), np.zeros(nx)
+    reference = np.zeros(nx + nu)
+    if problem.name == "linear":
+        reference[0] = 1 if 25 <= step % 200 <= 120 else -1
+    elif problem.name == "aircraft":
+        reference[3] = 10 if step % 80 < 40 else 0
+    elif step % 20 == 0:
+        state = np.concatenate([rng.uniform(-1.5, 1.5, nx // 2), np.zeros(nx // 2)])
+    return state, reference
+
+
+def closed_loop(mpc: tubegen.Controller, steps: int) -> Loop:
+    """The noise fills the box around the disturbance set."""
+    problem, rng = mpc.problem, np.random.default_rng(0)
+    state, states, references = np.zeros(len(problem.A)), [], []
     for step in range(steps):
-        if name == "linear":
-            references[step, 0] = 1 if 25 <= step % 200 <= 120 else -1
-        elif name == "aircraft":
-            references[step, 3] = 10 if step % 80 < 40 else 0
-        elif step % 20 == 0:
-            state = np.concatenate([rng.uniform(-1.5, 1.5, nx // 2), np.zeros(nx // 2)])
-        states[step] = state
-        state = problem.A @ state + problem.B @ mpc.act(state, references[step]) + rng.uniform(-noise, noise)
-    return Loop(mpc, states, references)
+        state, reference = setting(problem, step, state, rng)
+        states.append(state)
+        references.append(reference)
+        noise = rng.uniform(*problem.disturbance._bounding_box)
+        state = problem.A @ state + problem.B @ mpc.act(state, reference) + noise
+    return Loop(np.array(states), np.array(references))

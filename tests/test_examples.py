@@ -15,11 +15,6 @@ def test_the_cart_learns_to_stand_nearer_to_its_limit(tmp_path):
     assert first < last < farthest <= 1
 
 
-def test_the_benchmark_finds_that_both_solvers_agree(tmp_path):
-    table = run(tmp_path, "benchmarks/solve_time.py", "linear", "--steps", "50", "--passes", "1")
-    assert "| linear | 50 |" in table
-
-
 def test_the_linear_system(tmp_path):
     lines = re.findall(r"(\d+) violations.* from (\S+) to (\S+)", run(tmp_path, "examples/linear.py"))
     assert [count for count, _, _ in lines] == ["0"] * 3

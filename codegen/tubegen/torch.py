@@ -15,7 +15,7 @@ try:
     import torch
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
-        f"tubegen.torch needs PyTorch ({error}); run pip install 'tubegen[torch]'", name=error.name
+        f"tubegen.torch needs PyTorch ({error}); run pip install torch", name=error.name
     ) from None
 
 __all__ = ["MPCLayer"]

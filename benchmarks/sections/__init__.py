@@ -1,0 +1,1 @@
+"""One module for each section of docs/benchmarks.md. Each defines `measure(effort) -> Report`."""

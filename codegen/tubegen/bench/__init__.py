@@ -1,0 +1,1 @@
+"""Times a controller beside other QP solvers. The public face of this package is `tubegen bench`."""

@@ -1,0 +1,85 @@
+"""A closed loop, recorded so that every solver is given the same QPs in the same order."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tubegen.arrays import Array
+from tubegen.problem.linear_program import LinearProgram
+from tubegen.problem.polytope import Polytope
+from tubegen.problem.problem import Problem
+from tubegen.runtime.controller import Controller
+from tubegen.runtime.solution import Status
+
+_STEPS_BETWEEN_JUMPS = 20
+_SETTLING_STEPS = 100
+_SHORTENINGS = 60
+
+
+@dataclass(frozen=True, eq=False)
+class Loop:
+    states: Array
+    references: Array
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def first(self, steps: int) -> "Loop":
+        return Loop(self.states[:steps], self.references[:steps])
+
+    def without_slack(self, mpc: Controller) -> "Loop":
+        """The steps at which soft and hard constraints give the same QP."""
+        kept = mpc.solve_batch(self.states, self.references).status == Status.OPTIMAL
+        return Loop(self.states[kept], self.references[kept])
+
+
+def jumping_loop(mpc: Controller, steps: int, seed: int) -> Loop:
+    """A loop for any problem: noise in its disturbance set, and a jump of the state now and then."""
+    problem, rng = mpc.problem, np.random.default_rng(seed)
+    corners = _some_corners(problem._bounded_set, rng)
+    noise = rng.dirichlet(np.full(len(corners), 1 / len(corners)), steps) @ corners
+    state = rest = _resting_state(mpc, corners.mean(axis=0))
+    reach, states = _reach(problem, rest), np.empty((steps, len(rest)))
+    for step in range(steps):
+        if step % _STEPS_BETWEEN_JUMPS == 0:
+            state = _jump(mpc, rest, 2 * rng.uniform(-reach, reach))
+        states[step] = state
+        state = problem.A @ state + problem.B @ mpc.act(state) + problem.b + noise[step]
+    return Loop(states, np.tile(problem.reference, (steps, 1)))
+
+
+def _some_corners(disturbance: Polytope, rng: np.random.Generator) -> Array:
+    if disturbance.vertices is not None:
+        return disturbance.vertices
+    program, corners = LinearProgram(disturbance.M, disturbance.m), []
+    for direction in rng.normal(size=(32, disturbance.M.shape[1])):
+        program.maximise(direction)
+        corners.append(program.point)
+    return np.array(corners)
+
+
+def _resting_state(mpc: Controller, w: Array) -> Array:
+    problem = mpc.problem
+    state = problem.terminal_center[0]
+    for _ in range(_SETTLING_STEPS):
+        state = problem.A @ state + problem.B @ mpc.act(state) + problem.b + w
+    return state
+
+
+def _reach(problem: Problem, rest: Array) -> Array:
+    """Along each axis, the distance to the farthest state constraint; without one, the state's own size."""
+    on_state = ~problem.constraints.D.any(axis=1)
+    rows = problem.constraints.C[on_state]
+    room = np.abs(rows @ rest + problem.constraints.c[on_state])
+    distances = np.divide(room[:, None], np.abs(rows), out=np.zeros_like(rows), where=rows != 0)
+    farthest = distances.max(axis=0, initial=0.0)
+    return np.where(farthest > 0, farthest, np.maximum(np.abs(rest), 1.0))
+
+
+def _jump(mpc: Controller, rest: Array, move: Array) -> Array:
+    """Shortened until the plan needs no slack, which leaves constraints active."""
+    for _ in range(_SHORTENINGS):
+        if mpc.solve(rest + move).status is Status.OPTIMAL:
+            break
+        move = 0.7 * move
+    return rest + move

@@ -1,0 +1,70 @@
+/* Times each call from C, as DAQP times its own: one clock reading before, and one after. Each function
+ * returns the largest status or error code that it met. */
+#define _POSIX_C_SOURCE 199309L
+#include <time.h>
+
+#define EXPORT __attribute__((visibility("default")))
+
+typedef int (*solver)(void *workspace, const double *state, const double *reference, double *action);
+typedef void (*resetter)(void *workspace);
+typedef int (*differentiator)(void *workspace, double *in_parameters, double *in_first_stage);
+typedef int (*updater)(void *workspace, const double *parameters);
+
+static struct timespec now(void)
+{
+    struct timespec reading;
+    clock_gettime(CLOCK_MONOTONIC, &reading);
+    return reading;
+}
+
+static double seconds_since(struct timespec start)
+{
+    const struct timespec stop = now();
+    return (double)(stop.tv_sec - start.tv_sec) + 1e-9 * (double)(stop.tv_nsec - start.tv_nsec);
+}
+
+static int worse(int one, int other) { return one > other ? one : other; }
+
+/* `reset`, if given, runs before each solve, off the clock. */
+EXPORT int time_solves(solver solve, resetter reset, void *workspace, int steps, int nx, int nu,
+                       const double *states, const double *references, double *actions, double *seconds)
+{
+    int worst = 0;
+    for (int step = 0; step < steps; ++step) {
+        if (reset) reset(workspace);
+        const struct timespec start = now();
+        const int status = solve(workspace, states + step * nx, references + step * (nx + nu), actions + step * nu);
+        seconds[step] = seconds_since(start);
+        worst = worse(worst, status);
+    }
+    return worst;
+}
+
+/* The solve before each gradient is off the clock. */
+EXPORT int time_gradients(solver solve, differentiator differentiate, void *workspace, int steps, int nx, int nu,
+                          const double *states, const double *references, double *action, double *gradient,
+                          double *seconds)
+{
+    int worst = 0;
+    for (int step = 0; step < steps; ++step) {
+        (void)solve(workspace, states + step * nx, references + step * (nx + nu), action);
+        const struct timespec start = now();
+        const int error = differentiate(workspace, gradient, NULL);
+        seconds[step] = seconds_since(start);
+        worst = worse(worst, error);
+    }
+    return worst;
+}
+
+EXPORT int time_updates(updater update, void *workspace, int steps, int size, const double *parameters,
+                        double *seconds)
+{
+    int worst = 0;
+    for (int step = 0; step < steps; ++step) {
+        const struct timespec start = now();
+        const int error = update(workspace, parameters + step * size);
+        seconds[step] = seconds_since(start);
+        worst = worse(worst, error);
+    }
+    return worst;
+}

@@ -1,0 +1,54 @@
+"""Time a problem's controller in closed loop, beside the other QP solvers that are installed.
+
+Exits with 1 if a solver's actions disagree with tubegen's.
+"""
+
+import argparse
+from pathlib import Path
+
+import tubegen
+from tubegen.arrays import as_count
+from tubegen.cli.outcome import Outcome
+
+_PASSES = 5
+_SECONDS_A_PASS = 0.5
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("problem", type=Path, metavar="PROBLEM.toml", help="the problem file")
+    parser.add_argument("--steps", type=int, default=600, help="of the closed loop (default: %(default)s)")
+    parser.add_argument("--seed", type=int, default=0, help="of the closed loop (default: %(default)s)")
+
+
+def run(arguments: argparse.Namespace) -> Outcome:
+    from tqdm import tqdm
+
+    from tubegen.bench import peers, tables
+    from tubegen.bench.contest import compare
+    from tubegen.bench.loop import jumping_loop
+
+    steps, seed = as_count("--steps", arguments.steps), as_count("--seed", arguments.seed, least=0)
+    problem = tubegen.Problem.from_file(arguments.problem)
+    mpc = tubegen.compile(problem)
+    whole = jumping_loop(mpc, steps, seed)
+    shared = whole.without_slack(mpc)
+    absent = [name for name in peers.NAMES if not peers.is_installed(name)]
+    names = [name for name in peers.NAMES if name not in absent and len(shared)]
+    with tqdm(total=_PASSES * (1 + len(names)), desc="timing", unit="pass", leave=False) as progress:
+        results = compare(mpc, shared or whole, names, _PASSES, _SECONDS_A_PASS, progress.update)
+    records, relaxed = tables.solver_records(*results), steps - len(shared)
+
+    lines = [
+        f"{problem.name}: microseconds a warm solve, in C unless stated\n",
+        tables.table(tables.SOLVER_HEADER, tables.solver_rows(records)),
+        "\nRatio: how many times faster tubegen is in C, on the same QPs."
+        "\nGap: the largest difference in action, as a share of the largest action.",
+    ]
+    if not shared:
+        lines.append("Every step needs slack, and the other solvers get hard constraints: none was run.")
+    elif relaxed:
+        lines.append(f"Left out: {relaxed} of {steps} steps, which need slack.")
+    if absent:
+        lines.append(f"Not installed: {', '.join(absent)}. The `bench` extra of tubegen installs them.")
+    data = {"name": problem.name, "steps": steps, "relaxed": relaxed, "solvers": records, "absent": absent}
+    return Outcome(data, "\n".join(lines), ok=all(entry.agrees for entry in results[1].values()))
