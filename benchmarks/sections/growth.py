@@ -14,7 +14,7 @@ from report import Effort, Report, best_of
 from tubegen.bench.stopwatch import time_solves, time_updates
 from tubegen.bench.tables import table
 from tubegen.plants import linear_problem
-from tubegen.runtime.build import build_controller
+from tubegen.runtime.build import build_library, read_sources
 from tubegen.runtime.manifest import Manifest
 
 # States, horizon and facets. The first is `linear`.
@@ -54,7 +54,7 @@ def _cells(size: tuple[int, int, int], effort: Effort) -> Iterator[tuple[str, fl
     start = perf_counter()
     folder = generate(problem, "generated")
     yield "Generate, s", (generated := perf_counter()) - start
-    build_controller(folder, Manifest.read(folder))
+    build_library(read_sources(folder, Manifest.read(folder)), "python/binding.c")
     yield "Build, s", (built := perf_counter()) - generated
     yield "Process, MB", peak_megabytes()
     mpc = tubegen.load(folder)

@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from tubegen.plants.nonlinear import NonlinearModel
     from tubegen.problem.parameters import parameter
     from tubegen.problem.problem import Problem
+    from tubegen.report.page import write_html_report
 
 # Imported on first use, so that loading a controller pays for neither CasADi nor SciPy.
 _LAZY = {
@@ -67,6 +68,7 @@ _LAZY = {
     "train": "learning.training",
     "tune": "learning.tuning",
     "verify": "analysis.verification",
+    "write_html_report": "report.page",
 }
 
 __all__ = [
@@ -111,6 +113,7 @@ __all__ = [
     "train",
     "tune",
     "verify",
+    "write_html_report",
 ]
 
 

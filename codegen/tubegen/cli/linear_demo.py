@@ -66,7 +66,7 @@ def _run(
     start = time.perf_counter()
     history = tubegen.train(learner, plant, steps, seed=seed, callback=after_step)
     seconds = time.perf_counter() - start
-    seen = history.next_states - history.states @ mpc.problem.A.T - history.actions @ mpc.problem.B.T
+    seen = history.transitions._residuals(mpc.problem)
     return _Run(history, np.vstack([earlier, seen]), snapshots, seconds)
 
 

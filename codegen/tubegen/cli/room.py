@@ -7,6 +7,7 @@ import numpy as np
 from tubegen.arrays import Array
 from tubegen.problem.control import spectral_radius
 from tubegen.problem.problem import Problem
+from tubegen.report.summary import shown
 
 _MAX_STEPS = 20_000
 _TAIL_STEPS = 1_000
@@ -33,7 +34,7 @@ def room_by_constraint(problem: Problem) -> list[dict[str, Any]]:
 def as_table(rooms: list[dict[str, Any]]) -> str:
     if not rooms:
         return "The problem has no constraints."
-    names = [room["name"] if room["name"].isprintable() else repr(room["name"]) for room in rooms]
+    names = [shown(room["name"]) for room in rooms]
     width = max(map(len, [*names, "constraint"]))
     lines = [f"{'constraint':{width}} {'room':>10} {'back-off':>10} {'left':>10}"]
     for name, room in zip(names, rooms, strict=True):

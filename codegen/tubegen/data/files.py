@@ -77,8 +77,8 @@ def require_new(path: str | os.PathLike[str]) -> None:
         raise _exists(path)
 
 
-def write_new(path: str | os.PathLike[str], text: str) -> Path:
-    target, content = as_path(path), text.encode()
+def write_new(path: str | os.PathLike[str], text: str | bytes) -> Path:
+    target, content = as_path(path), text.encode() if isinstance(text, str) else text
     try:
         file = target.open("xb")
         try:

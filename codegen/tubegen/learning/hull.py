@@ -101,3 +101,13 @@ class SampleHull:
         if in_stage.shape[1] == 0:
             return Polytope(in_w, bounds - in_w @ self._model()[:, -1])
         return Polytope(np.hstack([in_stage - in_w @ self._first_model[:, :-1], in_w]), bounds)
+
+    def _outermost(self, disturbance: Polytope) -> Array:
+        """Points that `disturbance` holds only if it holds every sample."""
+        if (envelope := self.envelope) is None:
+            return self.vertices
+        to_disturbance, drift = np.eye(self._states), np.zeros(self._states)
+        if envelope._dimension > self._states:
+            to_disturbance, drift = np.hstack([-self._model()[:, :-1], to_disturbance]), self._model()[:, -1]
+        farthest = envelope._farthest_point_function()
+        return np.array([to_disturbance @ farthest(row) - drift for row in disturbance.M @ to_disturbance])

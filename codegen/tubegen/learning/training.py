@@ -70,10 +70,7 @@ class _Loop:
         history = History._blank(mpc, as_count("steps", steps, least=0))
         self.progress = Progress(history, None if seed is None else as_count("seed", seed, least=0))
         problem = mpc.problem
-        C, D, self._offsets = problem.constraints.C, problem.constraints.D, problem.constraints.c
-        # A row on the state alone is checked at the state that the action led to.
-        has_action = D.any(axis=1, keepdims=True)
-        self._rows = np.hstack([C * has_action, D, C * ~has_action])
+        self._rows, self._offsets = problem.constraints._on_transitions, problem.constraints.c
         self._default_reference = problem.reference
 
     def run(self, callback: Callback | None, checkpointer: Checkpointer | None = None) -> History:

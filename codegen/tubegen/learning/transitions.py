@@ -1,9 +1,15 @@
 """Logged steps of a plant."""
 
+from typing import TYPE_CHECKING
+
+import numpy as np
 from numpy.typing import ArrayLike
 
-from tubegen.arrays import as_array, frozen
+from tubegen.arrays import Array, as_array, frozen
 from tubegen.errors import ArgumentError
+
+if TYPE_CHECKING:
+    from tubegen.problem.problem import Problem
 
 
 class Transitions:
@@ -19,6 +25,12 @@ class Transitions:
 
     def __repr__(self) -> str:
         return f"<{len(self)} transitions>"
+
+    def _residuals(self, problem: "Problem") -> Array:
+        """The disturbances that these steps imply under the problem's model."""
+        return np.asarray(
+            self.next_states - self.states @ problem.A.T - self.actions @ problem.B.T - problem.b
+        )
 
     def _require_sizes(self, states: int, actions: int) -> None:
         found = (self.states.shape[1], self.actions.shape[1])

@@ -26,12 +26,14 @@ _MOMENTUM = 0.7
 class Tuning:
     """The model's mean cost before and after, on rollouts that no gradient came from.
 
-    `learner` holds the log's hull, and can be saved or go on learning.
+    `learner` holds the log's hull, and can be saved or go on learning. `costs` maps each iteration that was
+    judged to its cost.
     """
 
     cost_before: float
     cost_after: float
     learner: QLearning
+    costs: dict[int, float]
 
 
 def tune(
@@ -84,7 +86,7 @@ def tune(
     guard_state[:], guard_reference[:] = transitions.next_states[-1], targets[-1]
     with mpc._lock:
         (before, allowed), direction = judge(), np.zeros(mpc._parameter_count)
-        lowest, best = before, mpc.parameters
+        lowest, best, judged = before, mpc.parameters, {0: before}
         try:
             for iteration, size in enumerate(np.geomspace(_FIRST_STEP, _LAST_STEP, count), start=1):
                 gradient = np.sum(
@@ -96,13 +98,14 @@ def tune(
                     learner.updates += stepper.c.learner_advance(stepper.handle, 1.0)
                 if iteration % _JUDGING_INTERVAL == 0 or iteration == count:
                     found, relaxed = judge()
+                    judged[iteration] = found
                     if found < lowest and relaxed <= allowed:
                         lowest, best = found, mpc.parameters
                 if callback is not None:
                     callback(iteration)
         finally:
             mpc.update(**best)
-    return Tuning(before, lowest, learner)
+    return Tuning(before, lowest, learner, judged)
 
 
 def _as_references(references: ArrayLike | None, mpc: Controller, count: int) -> Array:

@@ -43,6 +43,12 @@ class Constraints:
     def names(self) -> tuple[str, ...]:
         return self._names
 
+    @property
+    def _on_transitions(self) -> Array:
+        """The rows over `(s, a, s_next)`. A row on the state alone is checked where the action led."""
+        has_action = self._D.any(axis=1, keepdims=True)
+        return np.hstack([self._C * has_action, self._D, self._C * ~has_action])
+
     @classmethod
     def bounds(cls, state: Bounds = None, action: Bounds = None) -> "Constraints":
         """Bounds `(lower, upper)`. `inf` is no bound, and one number bounds every entry.

@@ -92,6 +92,23 @@ class Polytope:
         program = LinearProgram(self.M, self.m)
         return lambda rows: np.array([program.maximise(row) for row in rows])
 
+    def _farthest_point_function(self) -> Callable[[Array], Array]:
+        """From a direction to a point of the set that is farthest along it. The set must be bounded there."""
+        if (vertices := self._vertices) is not None:
+            return lambda direction: vertices[np.argmax(vertices @ direction)]
+        if self._is_box:
+            lower, upper = self._bounding_box
+            return lambda direction: np.where(direction > 0, upper, lower)
+        from tubegen.problem.linear_program import LinearProgram
+
+        program = LinearProgram(self.M, self.m)
+
+        def farthest(direction: Array) -> Array:
+            program.maximise(direction)
+            return program.point
+
+        return farthest
+
     @property
     def _dimension(self) -> int:
         return int((self.M if self._vertices is None else self._vertices).shape[1])

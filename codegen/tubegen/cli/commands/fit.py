@@ -4,13 +4,13 @@ Writes a new problem file. Exits with 1 if its tube does not fit; the file is wr
 """
 
 import argparse
-import math
 import textwrap
 from pathlib import Path
 
 import tubegen
 from tubegen.cli.log_options import add_log_options, read_log_with_options
 from tubegen.cli.outcome import Outcome
+from tubegen.cli.risk_statement import add_confidence_option, risk_statement
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -30,13 +30,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="FRACTION",
         help="0.2 stretches the set by 20%% (default: 0)",
     )
-    parser.add_argument(
-        "--confidence",
-        type=float,
-        default=0.99,
-        metavar="LEVEL",
-        help="of the risk bound (default: %(default)s)",
-    )
+    add_confidence_option(parser)
     add_log_options(parser)
 
 
@@ -92,11 +86,4 @@ def _risk_statement(result: "tubegen.Fit") -> str:
             "No risk bound: the model was fitted to these samples, so their residuals are not independent "
             "and understate the next one. For a bound, fit the new file to a second log, without --model."
         )
-    digits = 2 - math.floor(math.log10(100 * result.risk))
-    percent = math.ceil(100 * result.risk * 10**digits) / 10**digits  # a bound is rounded up
-    return (
-        f"With {100 * result.confidence:.12g}% confidence, the next disturbance falls outside the set "
-        f"with a chance of at most {percent:g}% ({result.support} of {result.samples} samples decide the "
-        "set). This assumes independent, identically distributed disturbances, and a model and facet "
-        "directions that were not fitted to this log."
-    )
+    return risk_statement(result.risk, result.confidence, result.support, result.samples)

@@ -1,14 +1,18 @@
-"""Write a problem's C sources and Python package."""
+"""Write a controller's C sources and Python package.
+
+From a checkpoint, the learned parameters become the defaults.
+"""
 
 import argparse
 from pathlib import Path
 
 import tubegen
+from tubegen.cli.controllers import add_controller_argument, is_checkpoint, open_controller
 from tubegen.cli.outcome import Outcome
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("problem", type=Path, metavar="PROBLEM.toml", help="the problem file")
+    add_controller_argument(parser)
     parser.add_argument("-o", "--output", type=Path, metavar="DIR", help="default: generated/NAME")
     parser.add_argument("--precision", choices=("double", "single"), default="double", help="default: double")
     parser.add_argument(
@@ -16,14 +20,30 @@ def configure(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="leave out updates and gradients; keep the tables in flash",
     )
+    parser.add_argument(
+        "--blob",
+        type=Path,
+        metavar="FILE",
+        help="also write the parameters to a new file, for a running target",
+    )
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
-    problem = tubegen.Problem.from_file(arguments.problem)
-    folder = tubegen.generate(
-        problem,
-        arguments.output or Path("generated", problem.name),
-        arguments.precision,
-        control_only=arguments.control_only,
-    )
-    return Outcome({"name": problem.name, "folder": folder}, f"Generated {problem.name} in {folder}")
+    from tubegen.data.files import require_new, write_new
+
+    path, blob = arguments.controller, arguments.blob
+    source: tubegen.Problem | tubegen.Controller
+    if blob or path.is_dir() or is_checkpoint(path):
+        source, _ = open_controller(path)
+        name, parameters = source.problem.name, source.to_blob() if blob else b""
+    else:  # needs no C compiler
+        source = tubegen.Problem.from_file(path)
+        name, parameters = source.name, b""
+    if blob:
+        require_new(blob)
+    output = arguments.output or Path("generated", name)
+    folder = tubegen.generate(source, output, arguments.precision, control_only=arguments.control_only)
+    lines = [f"Generated {name} in {folder}"]
+    if blob:
+        lines.append(f"Wrote {write_new(blob, parameters)}")
+    return Outcome({"name": name, "folder": folder, "blob": blob}, "\n".join(lines))

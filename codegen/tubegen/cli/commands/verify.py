@@ -1,4 +1,7 @@
-"""Check a generated controller with SciPy's LP solver, and try it in closed loop."""
+"""Check a controller with SciPy's LP solver, and try it in closed loop.
+
+W must hold a checkpoint's own samples, and any that are given. Exits with 1 if a check fails.
+"""
 
 import argparse
 from dataclasses import asdict
@@ -7,23 +10,36 @@ from pathlib import Path
 import numpy as np
 
 import tubegen
-from tubegen.arrays import Array, as_floats
+from tubegen.arrays import Array, as_array, as_floats
+from tubegen.cli.controllers import add_controller_argument, open_controller
+from tubegen.cli.log_options import add_log_options, read_log_with_options
 from tubegen.cli.outcome import Outcome
 from tubegen.errors import ArgumentError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("folder", type=Path, metavar="FOLDER", help="the generated folder")
-    parser.add_argument(
+    add_controller_argument(parser)
+    given = parser.add_mutually_exclusive_group()
+    given.add_argument(
         "--samples", type=Path, metavar="FILE", help="a .npy file of disturbances that W must hold, one a row"
     )
+    given.add_argument("--log", type=Path, metavar="LOG.csv", help="a log whose disturbances W must hold")
+    add_log_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
     from tqdm import tqdm
 
-    samples = None if arguments.samples is None else _read_samples(arguments.samples)
-    mpc = tubegen.load(arguments.folder)
+    listed = None if arguments.samples is None else _read_samples(arguments.samples)
+    mpc, learner = open_controller(arguments.controller)
+    log = None if arguments.log is None else read_log_with_options(arguments.log, mpc.problem, arguments)
+    samples: Array | tubegen.Transitions | None = log.transitions if log else listed
+    if learner is not None:
+        given = log.transitions._residuals(mpc.current_problem()) if log else listed
+        checked = as_array(
+            "samples", [] if given is None else given, (None, mpc._nx), "one disturbance in each row"
+        )
+        samples = np.vstack([checked, learner.hull._outermost(mpc.disturbance)])
     with tqdm(desc="verifying", unit="part", leave=False, miniters=0) as bar:
 
         def show(done: int, total: int) -> None:
@@ -31,7 +47,11 @@ def run(arguments: argparse.Namespace) -> Outcome:
             bar.update(done - bar.n)
 
         report = tubegen.verify(mpc, samples, progress=show)
-    return Outcome({"name": mpc.problem.name, **asdict(report)}, str(report), report.ok)
+    return Outcome(
+        {"name": mpc.problem.name, **asdict(report)},
+        f"Read {log}\n{report}" if log else str(report),
+        report.ok,
+    )
 
 
 def _read_samples(path: Path) -> Array:

@@ -1,0 +1,39 @@
+"""Run a controller in closed loop with a simulated plant.
+
+Exits with 1 if a constraint is broken, or if the controller's tube does not fit.
+"""
+
+import argparse
+from dataclasses import asdict
+
+import tubegen
+from tubegen.cli.closed_loop import add_report_option, as_steps, progress_bar, summary_lines
+from tubegen.cli.controllers import add_controller_argument, open_controller
+from tubegen.cli.outcome import Outcome
+from tubegen.cli.plant_options import add_plant_options, plant_from_options
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    add_controller_argument(parser)
+    parser.add_argument("--steps", type=int, default=500, help="default: %(default)s")
+    add_report_option(parser)
+    add_plant_options(parser)
+
+
+def run(arguments: argparse.Namespace) -> Outcome:
+    from tubegen.report.files import require_replaceable
+    from tubegen.report.summary import summarise
+
+    steps = as_steps(arguments.steps)
+    if arguments.report:
+        require_replaceable(arguments.report)
+    mpc, _ = open_controller(arguments.controller)
+    plant, log = plant_from_options(mpc, arguments)
+    with progress_bar("simulating", steps) as advance:
+        history = tubegen.simulate(mpc, plant, steps, seed=arguments.seed, callback=advance)
+    summary = summarise(mpc, history)
+    lines = [f"Read {log}"] * (log is not None) + summary_lines(summary)
+    if arguments.report:
+        lines.append(f"Wrote {tubegen.write_html_report(arguments.report, mpc, history)}")
+    data = {"name": mpc.problem.name, **asdict(summary), "report": arguments.report}
+    return Outcome(data, "\n".join(lines), ok=not (summary.violations or summary.uncertified))

@@ -1,0 +1,91 @@
+"""The options of the commands that run a closed loop, and the plant that they describe."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+import tubegen
+from tubegen.arrays import Array, as_count, as_number
+from tubegen.cli.log_options import add_log_options, read_log_with_options
+from tubegen.errors import ArgumentError
+
+if TYPE_CHECKING:
+    from tubegen.data.logs import Log
+    from tubegen.plants.model import ModelPlant
+
+
+def add_plant_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group(
+        "the plant", "By default it is the controller's own model, with noise from its disturbance set."
+    )
+    group.add_argument(
+        "--plant", type=Path, metavar="PLANT.toml", help="a problem file with the true model and noise set"
+    )
+    noise = group.add_mutually_exclusive_group()
+    noise.add_argument(
+        "--noise", choices=("inside", "vertices", "none"), help="where in the set it falls (default: inside)"
+    )
+    noise.add_argument("--log", type=Path, metavar="LOG.csv", help="draw the noise from this log's residuals")
+    for flag, default in (("--start", "the terminal centre"), ("--reference", "the problem's")):
+        group.add_argument(
+            flag,
+            action="append",
+            type=_name_and_number,
+            metavar="NAME=VALUE",
+            help=f"one entry of the {flag[2:]}; may be repeated (default: {default})",
+        )
+    group.add_argument("--seed", type=int, default=0, help="of all that is random (default: %(default)s)")
+    add_log_options(parser)
+
+
+def plant_from_options(
+    mpc: tubegen.Controller, arguments: argparse.Namespace
+) -> tuple["ModelPlant", "Log | None"]:
+    from tubegen.plants import model as plants
+
+    as_count("--seed", arguments.seed, least=0)
+    stated = mpc.problem
+    start = _changed("--start", stated.terminal_center[0], stated.state_names, arguments.start)
+    names = stated.state_names + stated.action_names
+    reference = _changed("--reference", stated.reference, names, arguments.reference)
+    model = mpc.current_problem() if arguments.plant is None else _read_plant(arguments.plant, stated)
+    log = None if arguments.log is None else read_log_with_options(arguments.log, stated, arguments)
+    if log is not None:
+        noise = plants.resampled(log.transitions._residuals(model))
+    elif arguments.noise == "none":
+        noise = plants.resampled(np.zeros((1, len(start))))
+    else:
+        noise = (plants.on_vertices if arguments.noise == "vertices" else plants.inside)(model._bounded_set)
+    return plants.ModelPlant(model, noise, stated, start, reference), log
+
+
+def _read_plant(path: Path, stated: "tubegen.Problem") -> "tubegen.Problem":
+    plant = tubegen.Problem.from_file(path)
+    found, expected = ([*problem.state_names, *problem.action_names] for problem in (plant, stated))
+    if found != expected or plant.B.shape != stated.B.shape:
+        raise ArgumentError(f"{path} has the states and actions {found}, but the controller has {expected}")
+    if len({plant.sampling_time, stated.sampling_time} - {None}) > 1:
+        raise ArgumentError(
+            f"{path} has sampling_time {plant.sampling_time}, but the controller has {stated.sampling_time}"
+        )
+    return plant
+
+
+def _changed(flag: str, default: Array, names: Sequence[str], given: list[tuple[str, float]] | None) -> Array:
+    values = default.copy()
+    for name, value in given or ():
+        if name not in names:
+            raise ArgumentError(f"{flag} names {name!r}; choose from: {', '.join(names)}")
+        values[names.index(name)] = as_number(f"{flag} {name}", value)
+    return values
+
+
+def _name_and_number(text: str) -> tuple[str, float]:
+    name, _, number = text.rpartition("=")
+    try:
+        return name.strip(), float(number if name else "")
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"write NAME=VALUE, as in position=0.5; got {text!r}") from None

@@ -1,0 +1,38 @@
+"""A report replaces an earlier report, and no other file."""
+
+import os
+import uuid
+from pathlib import Path
+
+from tubegen.errors import ArgumentError
+
+SIGNATURE = '<!DOCTYPE html>\n<html lang="en" data-generator="tubegen">'
+
+
+def require_replaceable(path: Path) -> None:
+    if not path.parent.is_dir():
+        raise ArgumentError(f"cannot write {path}: there is no folder {path.parent}")
+    if os.path.lexists(path) and not _is_report(path):
+        raise ArgumentError(
+            f"{path} exists and is not a tubegen report; move it away, or choose another name"
+        )
+
+
+def write_report(path: Path, html: str) -> None:
+    require_replaceable(path)
+    draft = path.with_name(f".{uuid.uuid4().hex}")
+    try:
+        draft.write_bytes(html.encode(errors="backslashreplace"))
+        draft.replace(path)
+    except OSError as error:
+        raise ArgumentError(f"cannot write {path}: {error.strerror}; choose another place") from None
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def _is_report(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open(errors="replace") as file:
+        return file.read(len(SIGNATURE)) == SIGNATURE

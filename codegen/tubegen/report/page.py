@@ -1,0 +1,68 @@
+"""One HTML file that needs nothing else, not even a script."""
+
+import os
+from collections.abc import Sequence
+from pathlib import Path
+
+import jinja2
+import numpy as np
+
+from tubegen.data.files import as_path
+from tubegen.errors import ArgumentError
+from tubegen.learning.history import History
+from tubegen.report import series, sets
+from tubegen.report.canvas import as_data_address, drawing
+from tubegen.report.files import SIGNATURE, write_report
+from tubegen.report.run import Run
+from tubegen.report.summary import shown, summarise
+from tubegen.runtime.controller import Controller
+
+_PICTURES = {
+    "trajectories": series.trajectories,
+    "tube": sets.tube,
+    "disturbances": sets.disturbances,
+    "learning": series.learning_curves,
+    "timing": series.timing,
+}
+
+
+def write_html_report(
+    path: str | os.PathLike[str], mpc: Controller, history: History, *, initial: Controller | None = None
+) -> Path:
+    """Draw a run of `train` or `simulate`. With `initial`, the sets before learning are drawn too.
+
+    An earlier report is replaced, and no other file.
+    """
+    if not isinstance(mpc, Controller) or not isinstance(initial, Controller | None):
+        raise ArgumentError("mpc and initial must be controllers; make one with tubegen.compile(problem)")
+    if not isinstance(history, History) or not len(history.costs) or np.isnan(history.costs).any():
+        raise ArgumentError(
+            "history must be that of a finished run of train or simulate, with at least one step"
+        )
+    sizes = (history.states.shape[1], history.actions.shape[1])
+    if any(controller.problem.B.shape != sizes for controller in (mpc, initial or mpc)):
+        raise ArgumentError(f"history has {sizes[0]} states and {sizes[1]} actions; give its own controller")
+    write_page(target := as_path(path), Run(mpc, history, initial), "Closed loop", ())
+    return target
+
+
+def write_page(path: Path, run: Run, heading: str, notes: Sequence[str]) -> None:
+    with drawing():
+        pictures = {name: as_data_address(draw(run)) for name, draw in _PICTURES.items()}
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("tubegen.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    html = environment.get_template("page.html.j2").render(
+        problem=run.problem,
+        summary=summarise(run.mpc, run.history),
+        back_offs=run.mpc.tightening[-1],
+        heading=heading,
+        notes=notes,
+        pictures=pictures,
+        most_states=sets.MOST_STATES,
+        shown=shown,
+    )
+    write_report(path, f"{SIGNATURE}\n{html}\n")

@@ -1,0 +1,73 @@
+"""The numbers that describe a closed loop."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tubegen.arrays import Array
+from tubegen.learning.history import History
+from tubegen.problem.problem import Problem
+from tubegen.runtime.controller import Controller
+
+# Of a row's limit plus its largest coefficient: what the solver's `optimal` allows for rounding.
+_ROUNDING = 1e-9
+
+
+@dataclass(frozen=True)
+class ConstraintRecord:
+    name: str
+    least_room: float
+    violations: int
+
+
+@dataclass(frozen=True)
+class Summary:
+    """`violations`, `relaxed` and `uncertified` count steps."""
+
+    steps: int
+    mean_cost: float
+    violations: int
+    relaxed: int
+    uncertified: int
+    seconds: dict[str, float]
+    constraints: list[ConstraintRecord]
+
+    def facts(self) -> list[tuple[str, str]]:
+        median, longest = (1e6 * self.seconds[key] for key in ("median", "longest"))
+        return [
+            ("Steps", f"{self.steps}"),
+            ("Mean cost", f"{self.mean_cost:.4g}"),
+            ("Steps that broke a constraint", f"{self.violations}"),
+            ("Steps whose plan needed slack", f"{self.relaxed}"),
+            ("Steps with a tube that did not fit", f"{self.uncertified}"),
+            ("Time a step, from Python", f"median {median:.1f} us, longest {longest:.0f} us"),
+        ]
+
+
+def summarise(mpc: Controller, history: History) -> Summary:
+    constraints, values = mpc.problem.constraints, constraint_values(mpc.problem, history)
+    largest = np.abs(np.hstack([constraints.C, constraints.D])).max(axis=1)
+    is_broken = values > _ROUNDING * (np.abs(constraints.c) + largest)
+    records = zip(
+        constraints.names, (0.0 - values.max(axis=0)).tolist(), is_broken.sum(axis=0).tolist(), strict=True
+    )
+    return Summary(
+        steps=len(values),
+        mean_cost=float(history.costs.mean()),
+        violations=int(is_broken.any(axis=1).sum()),
+        relaxed=int(history.relaxed.sum()),
+        uncertified=int((~history.certified).sum()),
+        seconds={"median": float(np.median(history.seconds)), "longest": float(history.seconds.max())},
+        constraints=[ConstraintRecord(*record) for record in records],
+    )
+
+
+def constraint_values(problem: Problem, history: History) -> Array:
+    """A row for each step, positive where a constraint is broken."""
+    steps = np.hstack([history.states, history.actions, history.next_states])
+    return np.asarray(steps @ problem.constraints._on_transitions.T + problem.constraints.c)
+
+
+def shown(name: str) -> str:
+    """A constraint's name may hold control characters."""
+    return name if name.isprintable() else repr(name)
