@@ -47,8 +47,9 @@ def tube_does_not_fit(names: Sequence[str], excess: Iterable[float]) -> TubeErro
     listed = [f"constraint {row} ({names[row]}) by {-amount:.4g}" for amount, row in misses[:4]]
     if len(misses) > len(listed):
         listed.append(f"and {len(misses) - len(listed)} more")
+    amounts = ", ".join(listed) or "a constraint by little more than rounding"
     return TubeError(
-        f"the tube does not fit: it exceeds {', '.join(listed)}. Shrink the disturbance set, "
+        f"the tube does not fit: it exceeds {amounts}. Shrink the disturbance set, "
         "widen those constraints, move terminal_center away from them, or let tubegen.fit_gain(problem) "
         "search for another K"
     )

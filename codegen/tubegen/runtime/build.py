@@ -117,7 +117,9 @@ def _compiler() -> list[str]:
 
 def _compile(sources: Mapping[str, bytes], unit: str, library: Path) -> None:
     compiler = _compiler()
-    with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
+    for left_by_killed_build in library.parent.glob(f"{library.stem}-*"):
+        shutil.rmtree(left_by_killed_build, ignore_errors=True)
+    with tempfile.TemporaryDirectory(prefix=f"{library.stem}-", dir=library.parent) as scratch:
         for relative, content in sources.items():
             path = Path(scratch, relative)
             path.parent.mkdir(exist_ok=True)

@@ -1,0 +1,104 @@
+"""Awkward problems against the reference. TUBEGEN_PROBLEMS=10000 runs that many; -s shows the counts."""
+
+import os
+from collections import Counter
+
+import numpy as np
+import pytest
+
+import tubegen
+from awkward import LEARNED, TRAITS, Family
+from cases import as_problem
+from certificate import Certificate
+
+PROBLEMS = int(os.environ.get("TUBEGEN_PROBLEMS", 10 * len(TRAITS)))
+FAMILIES = max(len(TRAITS), PROBLEMS // 100)
+
+
+def check_tube(family, mpc, data):
+    certificate = Certificate(data, family.weights, family.tolerance)
+    terminal, states = mpc.terminal_set, slice(family.nx)
+    G = terminal.M * family.units[states]
+    certificate.check_tube(mpc.tightening / family.weights, G, G @ family.origin[states] - terminal.m)
+    return certificate
+
+
+def check_relaxations(family, solution, soft_rows, tolerance):
+    """Of two equal terminal rows either may be named, so those are compared by their amounts."""
+    horizon = len(solution.actions)
+    reported = {
+        (found.constraint, found.step): found.amount / family.weights[found.constraint]
+        for found in solution.relaxations
+    }
+    expected = {(row, step): value for row, step, value in soft_rows if value > tolerance}
+    for (row, step), value in expected.items():
+        candidates = [reported.get((row, step), 0)] if step < horizon else list(reported.values())
+        assert np.abs(np.subtract(candidates, value)).min() <= tolerance, "a relaxation is missing"
+    assert sum(amount > 2 * tolerance for amount in reported.values()) <= len(expected), (
+        "a relaxation too many"
+    )
+
+
+def check_solve(family, mpc, certificate, state, reference, action):
+    x, u, weights = slice(family.nx), slice(family.nx, None), family.weights
+    given = None if action is None else family.outward(action, u)
+    solution = mpc.solve(family.outward(state, x), family.outward(reference), given)
+    assert solution.status in ("optimal", "relaxed"), solution.status
+    states, actions = family.inward(solution.states, x), family.inward(solution.actions, u)
+    tolerance = family.tolerance * (1 + max(np.abs(states).max(), np.abs(actions).max()))
+    assert np.abs(states[0] - state).max() <= tolerance
+    assert action is None or np.abs(actions[0] - action).max() <= tolerance
+    cost, rows, steps, values = certificate.check_plan(reference, states, actions, action is not None)
+    if solution.status == "optimal":
+        assert values.max(initial=0) <= tolerance, "optimal with a violation"
+        assert solution.value == pytest.approx(cost, rel=100 * tolerance, abs=100 * tolerance), "value"
+    else:
+        if values.max() <= tolerance / 100:
+            # Equal bounds leave no interior, so rounding the data can leave no plan at all.
+            assert family.pinned and (solution.slack <= tolerance * weights).any(), (
+                "relaxed by rounding alone"
+            )
+            return "relaxed by rounding"
+        error = np.abs(solution.slack - values * weights[rows]) / weights[rows]
+        assert error.min() <= tolerance, "slack"
+        check_relaxations(family, solution, zip(rows, steps, values, strict=True), tolerance)
+    return solution.status.value
+
+
+def check_problem(family, mpc, data):
+    """Yields what became of the problem, and then of each solve."""
+    stated, rng = family.disguised(data), family.rng
+    try:
+        mpc.update(**{block: stated[block] for block in LEARNED})
+    except tubegen.TubeError as error:
+        assert "does not fit" in str(error) and Certificate(data).excess > 1e-6, f"refused: {error}"
+        yield "refused"
+        return
+    certificate = check_tube(family, mpc, data)
+    assert not data["terminal_set"] or certificate.excess <= family.tolerance, "accepted"
+    yield "accepted"
+    for spread, is_given in [(0.05, False), (0.5, False), (0.3, True), (3.0, False)]:
+        point = spread * rng.normal(size=family.nx + family.nu)
+        point[family.pinned] *= spread > 1
+        state, action = point[: family.nx], point[family.nx :] if is_given else None
+        yield check_solve(family, mpc, certificate, state, 2 * rng.normal(size=len(point)), action)
+
+
+def build(family):
+    while Certificate(first := family.draw()).excess > 1e-12:
+        pass
+    return tubegen.compile(as_problem(family.disguised(first), learn=LEARNED, max_terminal_rows=2000))
+
+
+@pytest.mark.parametrize("seed", range(FAMILIES))
+def test_awkward_problems(seed, monkeypatch):
+    monkeypatch.setenv("CFLAGS", "-O0")
+    family, counts = Family(seed), Counter()
+    mpc = build(family)
+    for index in range(PROBLEMS // FAMILIES):
+        contradictory = index % 10 == 5 and family.can_contradict
+        outcomes = list(check_problem(family, mpc, family.draw(contradictory)))
+        assert not contradictory or outcomes == ["refused"]
+        counts.update(outcomes)
+    print(sorted(family.traits), dict(counts))
+    assert counts["accepted"] > counts["refused"]
