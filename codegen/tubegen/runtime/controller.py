@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tubegen.arrays import FLOAT, Array, as_array, as_count, as_range, as_symmetric, spread_over
+from tubegen.arrays import Array, as_array, as_count, as_range, as_symmetric, spread_over
 from tubegen.errors import (
     ArgumentError,
     SolveError,
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 
 # A cost this many times steeper than the problem's own decides the action alone.
 _OVERRIDING = {"double": 1e9, "single": 1e4}
+_ALL, _ARRAY = slice(None), np.ndarray
 
 
 class Controller(Instance):
@@ -38,26 +39,23 @@ class Controller(Instance):
         A relaxed or uncertified action counts as usable; `solve` tells them from an optimal one.
         """
         with self._lock:
-            # C looks for NaN, so an array of the right kind needs no check here.
-            if type(s) is np.ndarray and s.dtype is FLOAT and s.shape == self._state.shape:
-                self._state[...] = s
-            else:
-                self._state[...] = self._as_state(s)
+            # A memoryview checks the type and the shape faster than NumPy can, and C looks for NaN.
+            try:
+                self._state_slot[_ALL] = s if type(s) is _ARRAY else self._as_state(s)
+            except (ValueError, TypeError):
+                self._state_slot[_ALL] = self._as_state(s)
             if reference is None:
-                target = self._null
+                status = self._act_on_state(self._workspace)
             else:
-                target = self._reference_pointer
-                if (
-                    type(reference) is np.ndarray
-                    and reference.dtype is FLOAT
-                    and (reference.shape == self._reference.shape)
-                ):
-                    self._reference[...] = reference
-                else:
-                    self._reference[...] = self._as_reference(reference)
-            status = self._c.act(self._workspace, self._state_pointer, target, self._action_pointer)
+                try:
+                    self._reference_slot[_ALL] = (
+                        reference if type(reference) is _ARRAY else self._as_reference(reference)
+                    )
+                except (ValueError, TypeError):
+                    self._reference_slot[_ALL] = self._as_reference(reference)
+                status = self._act_on_both(self._workspace)
             if status <= LAST_USABLE:
-                return self._action.copy()
+                return self._copy_action()
         self._as_state(s)
         self._as_reference(reference)
         raise _solve_error(STATUSES[status])
@@ -68,8 +66,9 @@ class Controller(Instance):
         """Solve for `V(s)` and the policy or, given the first `action`, for `Q(s, action)`."""
         state, target = self._as_state(s), self._as_reference(reference)
         first = None if action is None else self._as_action(action)
+        record = np.empty(self._layout.size)
         with self._lock:
-            record = self._solve_many(state[None], target, first)[0]
+            self._solve_many(record, state[None], target, first)
             return self._layout.solution(record, self._relaxations() if self._last_slack > 0 else ())
 
     def solve_batch(
@@ -82,14 +81,16 @@ class Controller(Instance):
         if references is not None:
             targets = as_array("references", references, shape, "one reference for each state")
         runs = min(as_count("threads", threads), len(points))
+        records = np.empty((len(points), self._layout.size))
         if runs <= 1:
-            with self._lock:
-                return self._layout.batch(self._solve_many(points, targets))
+            self._solve_many(records, points, targets)
+            return self._layout.batch(records)
+        workers = [copy.copy(self) for _ in range(runs)]
         target_runs = [None] * runs if targets is None else np.array_split(targets, runs)
+        shares = np.array_split(records, runs), np.array_split(points, runs), target_runs
         with ThreadPoolExecutor(runs) as pool:
-            workers = [copy.copy(self) for _ in range(runs)]
-            records = pool.map(Controller._solve_many, workers, np.array_split(points, runs), target_runs)
-            return self._layout.batch(np.concatenate(list(records)))
+            list(pool.map(Controller._solve_many, workers, *shares))
+        return self._layout.batch(records)
 
     def explore(
         self,

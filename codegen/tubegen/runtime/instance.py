@@ -4,7 +4,7 @@ import math
 import os
 import threading
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -79,15 +79,15 @@ class Instance:
     def _allocate(self) -> None:
         # cffi releases the GIL, so two threads could otherwise share the workspace.
         self._lock = threading.RLock()
-        size = self._c.size()
-        raw = np.zeros(size + _CACHE_LINE, dtype=np.uint8)
-        self._memory = raw[-raw.ctypes.data % _CACHE_LINE :][:size]
-        self._workspace = ffi.from_buffer(self._memory)
-        self._state, self._action = np.zeros(self._nx), np.zeros(self._nu)
-        self._reference = np.zeros(self._nx + self._nu)
-        self._state_pointer, self._action_pointer, self._reference_pointer, self._null = map(
-            pointer, (self._state, self._action, self._reference, None)
-        )
+        size, offset, nx, nu = self._c.size(), self._c.mail_offset(), self._nx, self._nu
+        raw = np.zeros(offset + 16 * (nx + nu) + _CACHE_LINE, dtype=np.uint8)
+        aligned = raw[-raw.ctypes.data % _CACHE_LINE :]
+        self._memory, self._workspace = aligned[:size], ffi.from_buffer(aligned)
+        mail = aligned[offset : offset + 16 * (nx + nu)].view(float)
+        self._state_slot: Any = mail[:nx].data
+        self._reference_slot: Any = mail[nx:-nu].data
+        self._copy_action: Callable[[], Array] = mail[-nu:].copy
+        self._act_on_state, self._act_on_both = self._c.act_on_state, self._c.act_on_both
 
     @property
     def _constraint_names(self) -> list[str]:
@@ -124,11 +124,12 @@ class Instance:
     def _as_reference(self, reference: ArrayLike | None) -> Array | None:
         return None if reference is None else as_reference(reference, self._nx, self._nu)
 
-    def _solve_many(self, states: Array, references: Array | None, action: Array | None = None) -> Array:
-        records = np.empty((len(states), self._layout.size))
+    def _solve_many(
+        self, records: Array, states: Array, references: Array | None, action: Array | None = None
+    ) -> None:
         arrays = map(pointer, (states, references, action, records))
-        self._c.solve_many(self._workspace, len(states), *arrays)
-        return records
+        with self._lock:
+            self._c.solve_many(self._workspace, len(states), *arrays)
 
     def _call(self, function: Any, *arrays: Array | None) -> Any:
         with self._lock:
