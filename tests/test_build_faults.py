@@ -176,3 +176,16 @@ def test_a_size_past_its_limit_is_refused(changes, message, tmp_path):
     with pytest.raises(ValueError, match=rf"(?s)(?=.*{message})(?=.*at most)"):
         tubegen.generate(cart(**changes), tmp_path / "cart")
     assert not list(tmp_path.iterdir())
+
+
+def test_a_stack_slot_that_gcc_misaligns_does_no_harm(monkeypatch):
+    """At -O2 with AVX, GCC 12 copies a terminal row of six states with an aligned move."""
+    monkeypatch.setenv("CFLAGS", "-O2")
+    problem = cart(
+        A=0.5 * np.eye(6),
+        B=np.ones((6, 2)),
+        H=np.eye(8),
+        disturbance=None,
+        constraints=tubegen.Constraints.bounds(state=(-1, 1)),
+    )
+    assert np.abs(tubegen.compile(problem).terminal_set.M[:12]).sum() == 12

@@ -1,6 +1,7 @@
 """The generated C on its own, as a firmware project would use it."""
 
 import graphlib
+import platform
 import re
 
 import numpy as np
@@ -96,3 +97,21 @@ def test_no_problem_name_collides_with_a_name_inside(tmp_path):
     prefixed = {name for name in names if name.lower().startswith("cart_")}
     suffixes = tuple(name.removeprefix("cart").removeprefix("CART") for name in prefixed)
     assert [name for name in names - prefixed if name.endswith(suffixes)] == []
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="reads x86 assembly")
+def test_the_hot_loops_use_vector_instructions_and_the_optimiser_does_not_warn(tmp_path):
+    folder = tubegen.generate(PROBLEMS["large"](), tmp_path)
+    # Without the vectoriser, only the packs can give these instructions.
+    flags = ["-O3", "-march=x86-64-v3", "-fno-tree-vectorize", "-fno-inline-functions-called-once"]
+    assembly = run(folder, "gcc", *STRICT, *flags, "-S", "-o-", "cart.c")
+    functions = re.findall(r"(?ms)^(\w+)[\w.]*:\n(.*?)^\t\.size", assembly)
+    packed = {name for name, body in functions if re.search(r"\tv(mul|add|sub|max)pd\t.*%ymm", body)}
+    assert {
+        "roll_out",
+        "choose_row",
+        "orthogonalise",
+        "remove_column",
+        "differentiate_row",
+        "maximise",
+    } <= packed

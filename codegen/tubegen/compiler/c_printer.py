@@ -69,14 +69,21 @@ def _apply(operation: str, *operands: _Expression) -> _Expression:
     return _Expression(f"MATH({function})({', '.join(operand.text for operand in operands)})")
 
 
+def _signed_input(steps: list[Step], index: int) -> tuple[int, int] | None:
+    """The sign and the step of the input that a step is, or is the negative of."""
+    sign, source = (-1, steps[index][1]) if steps[index][0] == "neg" else (1, index)
+    return (sign, source) if steps[source][0] == "input" else None
+
+
 def _runs(steps: list[Step]) -> dict[int, int]:
-    """For outputs that copy a long run of an input: its length at the first step, and zero at the others."""
+    """For outputs that copy or negate a long run of an input: its length at the first step, then zeros."""
 
     def offset(index: int) -> tuple[int, ...]:
-        _, source, result, entry = steps[index]
-        return (
-            (result, steps[source][1], entry - steps[source][2]) if steps[source][0] == "input" else (index,)
-        )
+        _, value, result, entry = steps[index]
+        if (copied := _signed_input(steps, value)) is None:
+            return (index,)
+        sign, source = copied
+        return result, sign, steps[source][1], entry - steps[source][2]
 
     lengths: dict[int, int] = {}
     for _, group in groupby((index for index, step in enumerate(steps) if step[0] == "output"), offset):
@@ -101,11 +108,12 @@ def _statements(function: ca.Function, steps: list[Step], precision: Precision) 
             source, target = values[operands[0]].text, f"{function.name_out(operands[1])}[{operands[2]}]"
             if index not in runs:
                 yield f"{target} = {source};"
-            elif runs[index]:
-                yield f"copy({runs[index]}, &{source}, &{target});"
+            elif runs[index] and (copied := _signed_input(steps, operands[0])):
+                yield f"copy_scaled({runs[index]}, {copied[0]}, &{values[copied[1]].text}, &{target});"
         else:
             values[index] = _apply(operation, *(values[operand] for operand in operands))
-            if uses[index] > 1 or len(values[index].text) > _LONGEST_EXPRESSION:
+            is_shared = uses[index] > 1 and not _signed_input(steps, index)
+            if is_shared or len(values[index].text) > _LONGEST_EXPRESSION:
                 yield f"const real t{index} = {values[index].text};"
                 values[index] = _Expression(f"t{index}")
 

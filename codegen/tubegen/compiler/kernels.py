@@ -47,7 +47,7 @@ def stage_kernels(layout: Layout, rows: Array, dense_model: bool, precision: Pre
     costate, affine = ca.SX.sym("costate", nx), ca.SX.sym("affine")
     parts = {"x": z[:nx], "u": z[nx:]}
 
-    kernels = [kernel("constraint_rows", "C x + D u", parts, {"rows": ca.sparsify(ca.DM(rows)) @ z})]
+    kernels = [kernel("constraint_rows", "C x + D u", {"z": z}, {"rows": ca.sparsify(ca.DM(rows)) @ z})]
     if not dense_model:
         step, pulled = layout.matrix("b") + model @ z, model.T @ costate
         kernels += [

@@ -22,7 +22,8 @@ from tubegen.runtime.manifest import FORMAT, Manifest, digest
 
 # The headers under internal/, in the order of their inclusion, and whether a control-only build has them.
 _HEADERS = {
-    **dict.fromkeys(("names", "precision", "data", "tables", "vectors", "kernels", "packs", "stage"), True),
+    **dict.fromkeys(("names", "precision", "data", "tables", "packs", "vectors"), True),
+    **dict.fromkeys(("matrices", "kernels", "stage"), True),
     **dict.fromkeys(("simplex", "support", "tightening", "terminal"), False),
     **dict.fromkeys(("feedforward", "rows", "tolerance", "factor", "working_set"), True),
     **dict.fromkeys(("active_set", "mpc", "fallback"), True),

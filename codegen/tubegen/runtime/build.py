@@ -30,7 +30,13 @@ _FLAGS = (
     "-fvisibility=hidden",
     "-shared",
 )
-_NATIVE = "-march=native"
+# The first that the compiler knows is used. With AVX, GCC can emit an aligned move for a stack slot that it
+# has not aligned, so its assembler is asked for unaligned moves, which cost the same.
+_TUNINGS = [
+    *[["-march=native", "-Wa,-muse-unaligned-vector-move"]] * (platform.machine() in ("x86_64", "AMD64")),
+    ["-march=native"],
+    [],
+]
 _SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
 
 
@@ -41,7 +47,12 @@ def cache_folder() -> Path:
 
 def build_library(sources: Mapping[str, bytes], unit: str) -> Path:
     """Compiles `unit`, which may include the other sources."""
-    identity = [sorted((name, digest(text)) for name, text in sources.items()), _FLAGS, _processor()]
+    identity = [
+        sorted((name, digest(text)) for name, text in sources.items()),
+        _FLAGS,
+        _TUNINGS,
+        _processor(),
+    ]
     key = digest(repr([identity, _words("CC"), _words("CFLAGS")]).encode())[:24]
     library = cache_folder() / "libraries" / f"{key}{_SUFFIX}"
     try:
@@ -124,7 +135,7 @@ def _compile(sources: Mapping[str, bytes], unit: str, library: Path) -> None:
             path = Path(scratch, relative)
             path.parent.mkdir(exist_ok=True)
             path.write_bytes(content)
-        for tuning in ([_NATIVE], []):  # not every compiler knows the host's processor
+        for tuning in _TUNINGS:
             command = [*compiler, *_FLAGS, *tuning, *_words("CFLAGS"), unit, "-o", library.name, "-lm"]
             try:
                 run = subprocess.run(command, cwd=scratch, capture_output=True, text=True, errors="replace")
