@@ -1,8 +1,10 @@
 """What a section is given and what it returns, and where that goes on the page."""
 
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from itertools import count, takewhile
+from time import perf_counter
 from typing import Literal
 
 import numpy as np
@@ -10,6 +12,8 @@ from matplotlib.figure import Figure
 
 from tubegen.arrays import Array
 from tubegen.bench.tables import figure, table
+
+_LEAST_SECONDS = 4.0
 
 
 @dataclass(frozen=True)
@@ -23,6 +27,11 @@ class Effort:
     @property
     def passes(self) -> int:
         return 2 if self.quick else 15
+
+    def rounds(self, least: int) -> Iterator[int]:
+        """More than `least` if they are short, since a neighbour's burst of work could cover them all."""
+        deadline = perf_counter() + (0 if self.quick else _LEAST_SECONDS)
+        return takewhile(lambda done: done < least or perf_counter() < deadline, count())
 
 
 @dataclass(frozen=True)

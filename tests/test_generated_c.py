@@ -109,9 +109,8 @@ def test_the_hot_loops_use_vector_instructions_and_the_optimiser_does_not_warn(t
     packed = {name for name, body in functions if re.search(r"\tv(mul|add|sub|max)pd\t.*%ymm", body)}
     assert {
         "roll_out",
-        "choose_row",
+        "iterate",
         "orthogonalise",
         "remove_column",
-        "differentiate_row",
         "maximise",
     } <= packed

@@ -70,7 +70,7 @@ def _race(problem: tubegen.Problem, effort: Effort) -> tuple[dict[str, dict[str,
     contenders["DAQP"] = lambda cold: peer_pass(partial(peers.Daqp, dense, cold), loop)
     passes: dict[tuple[str, bool], list[Timing]] = {}
     for cold in (False, True):
-        for _ in range(max(1, effort.passes // 3) if cold else effort.passes):
+        for _ in effort.rounds(max(1, effort.passes // 3) if cold else effort.passes):
             for label, contender in contenders.items():
                 passes.setdefault((label, cold), []).append(contender(cold))
     best = {key: reduce(Timing.best, timings) for key, timings in passes.items()}

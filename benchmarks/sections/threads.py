@@ -32,5 +32,5 @@ def _row(name: str, effort: Effort) -> tuple[str, int, float, float]:
         require(np.allclose(batch.action, expected, rtol=0, atol=1e-7), "the threads changed an action")
         return seconds
 
-    one, two = best_of(effort.passes, partial(timed, 1), partial(timed, 2))
+    one, two = best_of(3 * effort.passes, partial(timed, 1), partial(timed, 2))
     return name, len(states), 1e3 * one, 1e3 * two

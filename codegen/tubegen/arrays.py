@@ -14,22 +14,24 @@ Shape: TypeAlias = tuple[int | None, ...]
 FLOAT = np.dtype(np.float64)
 
 
-def as_floats(name: str, value: ArrayLike) -> Array:
-    """A C-ordered copy of `value` in double precision, of any shape."""
+def as_floats(name: str, value: ArrayLike, copy: bool = True) -> Array:
+    """`value` in C order and double precision, of any shape."""
     try:
         raw = np.asarray(value)
         is_real = raw.dtype.kind in "iuf" or (
             raw.dtype.kind == "O" and all(isinstance(entry, numbers.Real) for entry in raw.flat)
         )
         if is_real and not np.ma.is_masked(value):
-            return np.array(raw, dtype=np.float64, order="C")
+            return np.array(raw, np.float64, order="C") if copy else np.require(raw, np.float64, ["C", "A"])
     except Exception:  # CasADi raises a bare one for a symbol
         pass
     raise ArgumentError(f"{name} must hold real numbers, in rows of equal length; got {value!r:.80}")
 
 
-def as_array(name: str, value: ArrayLike, shape: Shape, meaning: str = "", infinite: bool = False) -> Array:
-    """A checked copy of `value`. `None` in `shape` allows any length, and `meaning` explains the shape."""
+def as_array(
+    name: str, value: ArrayLike, shape: Shape, meaning: str = "", infinite: bool = False, copy: bool = True
+) -> Array:
+    """`value`, checked. `None` in `shape` allows any length, and `meaning` explains the shape."""
     # The control loop's case, without NumPy's overhead. A sum is finite only if its terms are.
     if (
         type(value) is np.ndarray
@@ -39,7 +41,7 @@ def as_array(name: str, value: ArrayLike, shape: Shape, meaning: str = "", infin
         and math.isfinite(sum(value.tolist()))
     ):
         return value.copy()
-    array = as_floats(name, value)
+    array = as_floats(name, value, copy)
     given = array.shape
     if array.ndim == 0:
         array = array.reshape((1,) * len(shape))

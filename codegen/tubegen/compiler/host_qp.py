@@ -9,7 +9,8 @@ from tubegen.arrays import Array
 from tubegen.compiler.host_tube import HostTube
 from tubegen.problem.problem import Problem
 
-_MAX_ROUNDS = 30
+# A state that takes more is passed over, since the work grows with the cube of the rows.
+_MAX_ROUNDS = 10
 _ROWS_PER_ROUND = 20
 
 

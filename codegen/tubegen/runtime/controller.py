@@ -7,9 +7,10 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy import ndarray
 from numpy.typing import ArrayLike
 
-from tubegen.arrays import Array, as_array, as_count, as_range, as_symmetric, spread_over
+from tubegen.arrays import FLOAT, Array, as_array, as_count, as_range, as_reference, as_symmetric, spread_over
 from tubegen.errors import (
     ArgumentError,
     SolveError,
@@ -27,7 +28,7 @@ if TYPE_CHECKING:
 
 # A cost this many times steeper than the problem's own decides the action alone.
 _OVERRIDING = {"double": 1e9, "single": 1e4}
-_ALL, _ARRAY = slice(None), np.ndarray
+_ALL, _INVALID_INPUT = slice(None), STATUSES.index(Status.INVALID_INPUT)
 
 
 class Controller(Instance):
@@ -39,21 +40,20 @@ class Controller(Instance):
         A relaxed or uncertified action counts as usable; `solve` tells them from an optimal one.
         """
         with self._lock:
-            # A memoryview checks the type and the shape faster than NumPy can, and C looks for NaN.
+            # A slot refuses bytes of another length, and C looks for NaN.
             try:
-                self._state_slot[_ALL] = s if type(s) is _ARRAY else self._as_state(s)
-            except (ValueError, TypeError):
-                self._state_slot[_ALL] = self._as_state(s)
-            if reference is None:
-                status = self._act_on_state(self._workspace)
-            else:
-                try:
-                    self._reference_slot[_ALL] = (
-                        reference if type(reference) is _ARRAY else self._as_reference(reference)
-                    )
-                except (ValueError, TypeError):
-                    self._reference_slot[_ALL] = self._as_reference(reference)
-                status = self._act_on_both(self._workspace)
+                if not (type(s) is ndarray and s.dtype is FLOAT and s.ndim == 1):
+                    s = self._as_state(s)
+                self._state_slot[_ALL] = s.tobytes()
+                if reference is None:
+                    status = self._act_on_state(self._workspace)
+                else:
+                    if not (type(reference) is ndarray and reference.dtype is FLOAT and reference.ndim == 1):
+                        reference = as_reference(reference, self._nx, self._nu)
+                    self._reference_slot[_ALL] = reference.tobytes()
+                    status = self._act_on_both(self._workspace)
+            except ValueError:
+                status = _INVALID_INPUT
             if status <= LAST_USABLE:
                 return self._copy_action()
         self._as_state(s)
@@ -75,11 +75,11 @@ class Controller(Instance):
         self, states: ArrayLike, references: ArrayLike | None = None, threads: int = 1
     ) -> BatchSolution:
         """Solve at each row of `states`. Each thread takes a run of rows and solves them in order."""
-        points = as_array("states", states, (None, self._nx), "one state in each row")
+        points = as_array("states", states, (None, self._nx), "one state in each row", copy=False)
         shape = (len(points), self._nx + self._nu)
         targets = None
         if references is not None:
-            targets = as_array("references", references, shape, "one reference for each state")
+            targets = as_array("references", references, shape, "one reference for each state", copy=False)
         runs = min(as_count("threads", threads), len(points))
         records = np.empty((len(points), self._layout.size))
         if runs <= 1:

@@ -83,10 +83,9 @@ class Instance:
         raw = np.zeros(offset + 16 * (nx + nu) + _CACHE_LINE, dtype=np.uint8)
         aligned = raw[-raw.ctypes.data % _CACHE_LINE :]
         self._memory, self._workspace = aligned[:size], ffi.from_buffer(aligned)
-        mail = aligned[offset : offset + 16 * (nx + nu)].view(float)
-        self._state_slot: Any = mail[:nx].data
-        self._reference_slot: Any = mail[nx:-nu].data
-        self._copy_action: Callable[[], Array] = mail[-nu:].copy
+        state, reference, action, _ = np.split(aligned[offset:], 8 * np.cumsum([nx, nx + nu, nu]))
+        self._state_slot, self._reference_slot = state.data, reference.data
+        self._copy_action: Callable[[], Array] = action.view(float).copy
         self._act_on_state, self._act_on_both = self._c.act_on_state, self._c.act_on_both
 
     @property
