@@ -56,7 +56,7 @@ def test_strict_c99_with_prefixed_names_no_heap_no_globals_and_no_recursion(
     folder = tubegen.generate(PROBLEMS[kind](), tmp_path, precision, control_only=control_only)
     flags = [*STRICT, *["-Wdouble-promotion"] * (precision == "single")]
     # Some of GCC's warnings need the optimiser, which is slow.
-    level = "-O2" if kind == "learning" else "-O0"
+    level = {"learning": "-O2", "empty blocks": "-O2" if control_only else "-Os"}.get(kind, "-O0")
     run(folder, "gcc", *flags, level, "-fno-stack-protector", "-fcallgraph-info", "-c", *folder.glob("*.c"))
     symbols = [line.split()[-2:] for line in run(folder, "nm", *folder.glob("*.o")).splitlines()]
     assert {kind for kind, _ in symbols} <= set("TtRrU")

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 import signal
 import subprocess
@@ -139,6 +140,7 @@ def test_an_interrupted_tuning_saves_what_it_has(run, monkeypatch):
         ("simulate .", "not a generated controller"),
         ("learn cart.toml --method tune", "give one with --log"),
         ("learn cart.toml --log cart_log.csv --explore 1", "online methods"),
+        ("learn cart.toml --noise none", "to a point"),
         ("learn cart.toml --margin -1", "--margin"),
         ("learn cart.toml -o cart_log.csv", "not a tubegen checkpoint"),
         ("learn cart.toml --log cart_log.csv -o cart.toml", "exists"),
@@ -152,3 +154,54 @@ def test_bad_input_is_named_and_no_file_changes(run, arguments, message):
     code, found = run(*arguments.split())
     assert code == 1 and message in found["error"]
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_a_learned_model_that_breaks_a_limit_outside_the_log_is_a_failure(run):
+    write_cart("model.toml", 0.006, learn=["A", "B", "b", "M", "m"])
+    code, found = run("learn", "model.toml", "--log", "cart_log.csv", "--margin", "0.2", *AT_THE_LIMIT)
+    assert code == 1 and found["violations"]["after"] > 0 == found["violations"]["before"]
+    assert "A or B was learned" in found["warnings"][0]
+    assert "--plant" in run("simulate", "cart.ckpt")[1]["warnings"][0]
+
+
+def test_an_export_with_learned_weights_is_charged_the_plants_cost(run):
+    write_cart("weights.toml", learn=["H", "M", "m"])
+    run(
+        "learn",
+        "weights.toml",
+        "--log",
+        "cart_log.csv",
+        "--plant",
+        "cart.toml",
+        "--steps",
+        "10",
+        *AT_THE_LIMIT,
+    )
+    run("generate", "cart.ckpt", "-o", "out")
+    saved, exported = (
+        run("simulate", source, "--plant", "cart.toml", *AT_THE_LIMIT)[1] for source in ("cart.ckpt", "out")
+    )
+    assert exported["mean_cost"] == pytest.approx(saved["mean_cost"])
+    assert "H and h" in run("simulate", "out")[1]["warnings"][0]
+    assert run("check", "cart.ckpt")[1]["constraints"] == run("check", "out")[1]["constraints"]
+
+
+def test_a_resumed_run_says_so_and_refuses_an_edited_problem(run):
+    write_cart("wider.toml", 0.03)
+    options = ("--log", "cart_log.csv", "--method", "lstd", "--steps")
+    assert [run("learn", "cart.toml", *options, steps)[1]["resumed_at"] for steps in ("20", "30", "30")] == [
+        0,
+        20,
+        30,
+    ]
+    assert "began with other parameters" in run("learn", "wider.toml", *options, "40")[1]["error"]
+
+
+def test_an_outlier_is_traced_to_its_line(run):
+    lines = Path("cart_log.csv").read_text().splitlines()
+    cells = lines[199].split(",")
+    lines[199] = ",".join([*cells[:3], "-999", cells[4]])
+    Path("outlier.csv").write_text("\n".join(lines))
+    for command in (("fit", "cart.toml", "outlier.csv"), ("learn", "cart.toml", "--log", "outlier.csv")):
+        code, found = run(*command)
+        assert code == 1 and re.search("at line 20[01] of the log or the row before", found["error"])

@@ -6,6 +6,7 @@ import pytest
 
 import tubegen
 from cases import cart
+from tubegen.cli.room import room_by_constraint
 from tubegen.plants import LinearPlant, linear_problem
 
 
@@ -97,3 +98,45 @@ def test_the_plant_is_a_gymnasium_environment():
     noise = plant.disturbances(2000, seed=0)
     assert 0.0199 < np.abs(noise).max() <= 0.02
     assert 0.0199 < np.abs(noise).sum(axis=1).max() / np.sqrt(2) <= 0.02
+
+
+@pytest.mark.parametrize("learn", [("M", "m"), ("M",)])
+def test_tilted_facets_turn_back_if_a_sample_makes_them_too_wide(learn):
+    mpc = tubegen.compile(linear_problem(learn))
+    samples = np.array([[0.001, 0.0], [-0.001, 0.0], [0.0, 0.01], [0.0, -0.01]])
+    learner = tubegen.QLearning(mpc, samples=samples)
+    # A thin diamond, whose far corners grow twenty times as fast as its waist.
+    mpc.update(M=np.array([[20, 1], [-20, 1], [20, -1], [-20, -1]]) * 0.8)
+    learner.observe([0, 0], [0], 0.0, [0.035, 0.0])
+    assert mpc.certified and tubegen.verify(mpc, [*samples, [0.035, 0.0]])
+
+
+def test_learning_leaves_room_for_the_whole_tube_even_with_a_short_horizon():
+    A, B = (
+        np.array([[0.9, 0.2, 0], [0, 0.8, 0.1], [0.05, 0, 0.95]]),
+        np.array([[0, 0.1], [0.3, 0], [0.1, 0.4]]),
+    )
+    problem = cart(
+        A=A,
+        B=B,
+        H=np.diag([1, 1, 1, 0.1, 0.1]),
+        horizon=6,
+        discount=0.9,
+        constraints=tubegen.Constraints.bounds(state=(-1, 1), action=(-1.5, 1.5)),
+        disturbance=tubegen.Polytope.box([-0.01] * 3, [0.01] * 3),
+        learn=("M", "K"),
+    )
+    mpc, rng, state = tubegen.compile(problem), np.random.default_rng(0), np.zeros(3)
+    learner = tubegen.QLearning(mpc, samples=rng.uniform(-0.01, 0.01, (30, 3)))
+    for step in range(600):
+        reference = np.array([1.5, -1, 1, 0, 0]) * (-1) ** (step // 50)
+        action = learner.act(state, reference)
+        error, after = (
+            np.append(state, action) - reference,
+            A @ state + B @ action + rng.uniform(-0.01, 0.01, 3),
+        )
+        learner.observe(state, action, error @ problem.H @ error, state := after, reference)
+        assert mpc.certified
+    assert (
+        0.8 < max(row["back_off"] / row["room"] for row in room_by_constraint(mpc.current_problem())) < 0.95
+    )

@@ -9,6 +9,7 @@ import tubegen
 from agreement import assert_same_tube
 from cases import cart
 from reference import Reference
+from tools import run
 from tubegen.runtime.library import Code
 from tubegen.runtime.solution import STATUSES
 
@@ -150,3 +151,48 @@ def test_any_kind_of_array_gives_the_same_controller(linear, tmp_path):
     assert len(sources) == 1
     for result in results[1:]:
         np.testing.assert_equal(result, results[0])
+
+
+@pytest.mark.parametrize("offset", [1013, 101325])
+def test_single_precision_allows_for_rounding_that_a_state_inherits(offset):
+    A, B, center, half = (
+        np.array([[0.9, 0], [0.3, 0.8]]),
+        np.array([[1], [0.5]]),
+        np.array([offset, 0]),
+        [20, 1],
+    )
+    problem = cart(
+        A=A,
+        B=B,
+        b=center - A @ center,
+        constraints=tubegen.Constraints.bounds(state=(center - half, center + half), action=(-2, 2)),
+        terminal_center=(center, [0]),
+    )
+    rng = np.random.default_rng(0)
+    states = (center + rng.uniform(-1, 1, (5000, 2)) * [4, 1]).astype(np.float32).astype(float)
+    batch = tubegen.compile(problem, "single").solve_batch(
+        states, rng.uniform(-3, 3, (5000, 3)) + np.append(center, 0)
+    )
+    is_optimal = batch.status == "optimal"
+    assert is_optimal.mean() > 0.99
+    assert (np.abs(states @ A.T + batch.action @ B.T + problem.b - center)[is_optimal] + 0.02 <= half).all()
+
+
+def test_no_fallback_is_called_safe_where_the_next_state_has_no_row(tmp_path):
+    tubegen.generate(cart(horizon=1, terminal_set=False), tmp_path)
+    (tmp_path / "main.c").write_text(
+        '#include "cart.h"\nstatic cart_workspace ws;\n'
+        "int main(void) { double s[] = {0.99, 2}, a; cart_init(&ws);"
+        "return cart_solve(&ws, s, 0, &a) != CART_OPTIMAL || cart_fallback_is_safe(&ws); }\n"
+    )
+    run(tmp_path, "cc", "main.c", "cart.c", "-lm")
+    assert run(tmp_path, "./a.out") == ""
+
+
+def test_a_huge_bound_does_not_hide_the_others_from_the_identity():
+    first, second = (
+        tubegen.compile(cart(constraints=tubegen.Constraints.bounds(([-1, -2], [1, 1e12]), (-limit, limit))))
+        for limit in (5, 9)
+    )
+    with pytest.raises(ValueError, match="another problem"):
+        second.load_blob(first.to_blob())

@@ -180,3 +180,19 @@ def test_the_command(mpc, tmp_path, capsys):
         write()
         assert main(["verify", folder, "--samples", str(samples)]) == 1
         assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("control_only", [False, True])
+@pytest.mark.parametrize("precision", ["double", "single"])
+def test_each_build_of_the_starter_passes(precision, control_only, tmp_path):
+    main(["init", str(tmp_path / "cart.toml")])
+    problem = tubegen.Problem.from_file(tmp_path / "cart.toml")
+    mpc = tubegen.load(tubegen.generate(problem, tmp_path / "cart", precision, control_only=control_only))
+    assert findings(tubegen.verify(mpc)) == {}
+
+
+def test_a_control_only_table_for_a_smaller_set_fails(tmp_path):
+    smaller = cart(disturbance=tubegen.Polytope.box([-0.019] * 2, [0.02] * 2))
+    mpc = tubegen.load(tubegen.generate(smaller, tmp_path, control_only=True))
+    mpc._manifest.problem["disturbance"] = tubegen.compile(cart())._manifest.problem["disturbance"]
+    assert tubegen.verify(mpc)["tightening"].status == "failed"

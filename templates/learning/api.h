@@ -53,7 +53,7 @@ void learner_free(learner *l);
 /* A transition is the state, the action, the next state, the reference, the cost, and the discount on what follows. */
 int learner_record(learner *l, double *transitions, int count);
 double learner_td_error(learner *l, double *transition);
-void learner_tightest(learner *l, double *m);
+void learner_tightest(learner *l, double *M, double *m);
 
 /* A step starts at the controller's parameters, sets an aim by fit or project, and advances toward it. */
 int learner_begin(learner *l, double *last_transition);

@@ -176,10 +176,11 @@ int learner_record(learner *l, double *transitions, int count)
     return outcome < 0 ? outcome : l->is.mpc.certified(l->is.mpc.workspace);
 }
 
-/* The least m that will do for the present M. */
-void learner_tightest(learner *l, double *m)
+/* The least m that will do for a learned M, or with NULL for the present one. */
+void learner_tightest(learner *l, double *M, double *m)
 {
     l->is.mpc.data(l->is.mpc.workspace, l->data);
+    if (M) memcpy(l->data + l->is.at_M, M, sizeof *M * (size_t)(l->is.set_size * l->is.states));
     measure_set(l);
     for (int i = 0; i < l->is.set_size; ++i) {
         (void)farthest_disturbance(l, i);

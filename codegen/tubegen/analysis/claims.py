@@ -16,8 +16,8 @@ _WASTEFUL = 1e-3
 def check_tightening(tube: ExactTube, claimed: Array, tolerance: float) -> Check:
     if not np.isfinite(claimed).all():
         return Check("tightening", "failed", "some back-offs are not finite")
-    sizes = tube.tightening_sizes + 1e-4 * tube.spans + np.finfo(float).tiny
-    excess = (claimed - tube.tightening) / np.maximum(sizes, np.abs(claimed))
+    sizes = tube.tightening_sizes[: len(claimed)] + 1e-4 * tube.spans + np.finfo(float).tiny
+    excess = (claimed - tube.tightening[: len(claimed)]) / np.maximum(sizes, np.abs(claimed))
 
     def compared(index: np.intp) -> str:
         step, row = divmod(int(index), claimed.shape[1])

@@ -32,9 +32,11 @@ class _Episode:
 class StressTest:
     """Holds every optimal plan against the exact rows, to test the back-offs that the solver applies."""
 
-    def __init__(self, mpc: Controller, tube: ExactTube, terminal_set: Polytope, tolerance: float) -> None:
+    def __init__(
+        self, mpc: Controller, tube: ExactTube, back_offs: Array, terminal_set: Polytope, tolerance: float
+    ) -> None:
         self._mpc, self._tube, self._tolerance = mpc, tube, tolerance
-        self._claimed = Plans(tube, np.nan_to_num(mpc.tightening), terminal_set.M, terminal_set.m)
+        self._claimed = Plans(tube, np.nan_to_num(back_offs), terminal_set.M, terminal_set.m)
         self._terminal = tube.terminal_rows[0] if tube.problem.terminal_set else None
         final = terminal_set.M, terminal_set.m
         if self._terminal is not None:

@@ -56,14 +56,28 @@ def _check_tube(mpc: Controller, problem: Problem, progress: Callable[[int, int]
     tolerance, row_tolerance = _TOLERANCES[mpc._manifest.precision]
     done, total = 0, 2 + 2 * len(problem.constraints.c)
     tube = ExactTube(problem, lambda: progress(done, total))
-    tightening = check_tightening(tube, mpc.tightening, tolerance)
+    tightening = check_tightening(tube, back_offs := _claimed_back_offs(mpc), tolerance)
     progress(done := 1, total)
     terminal = Check("terminal_set", "warning", "there is none, so nothing is promised beyond the horizon")
     if problem.terminal_set:
         terminal = check_terminal_set(tube, mpc.terminal_set, row_tolerance)
     progress(done := 2, total)
-    stress = StressTest(mpc, tube, mpc.terminal_set, row_tolerance)
+    stress = StressTest(mpc, tube, back_offs, mpc.terminal_set, row_tolerance)
     return [tightening, terminal, *stress.run(lambda finished: progress(done + finished, total))]
+
+
+def _claimed_back_offs(mpc: Controller) -> Array:
+    """A control-only build has only the limits that follow from them, and none for step N."""
+    if not mpc._manifest.control_only:
+        return mpc.tightening
+    from tubegen.compiler.precision import Precision
+
+    problem, offsets = mpc.problem, mpc.problem.constraints.c
+    limits = np.empty((problem.horizon, len(offsets)))
+    mpc._call(mpc._c.limits, limits)
+    margins = np.tile(Precision(mpc._manifest.precision).margins(problem), (len(limits), 1))
+    margins[0, problem.constraints._bounds_one_action] = 0.0
+    return np.asarray(-limits - offsets - margins + 2 * np.spacing(np.abs(offsets)))
 
 
 def _as_disturbances(samples: ArrayLike | Transitions | None, problem: Problem) -> tuple[Array, Array]:

@@ -111,7 +111,9 @@ def compare(
     if names := list(names):
         dense, staged = qp.condensed(mpc), qp.staged(mpc)
     for name in names:
-        forms = peers.forms(name, dense, staged)
+        forms = peers.forms(
+            name, dense, staged, np.abs(np.hstack([loop.states, loop.references])).max(initial=1.0)
+        )
         entry = _best_form(forms, loop, ours, seconds)
         chosen[name], theirs[name] = (entry.form, forms[entry.form]), entry.theirs
         tick()

@@ -38,7 +38,8 @@ def is_installed(name: str) -> bool:
         return bool(casadi.has_conic(name.lower()))
 
 
-def forms(name: str, dense: QP, staged: StagedQP) -> dict[str, Form]:
+def forms(name: str, dense: QP, staged: StagedQP, size: float = 1.0) -> dict[str, Form]:
+    """`size` is that of the largest state or reference."""
     both = {"condensed": dense, "sparse": staged}
     if name == "DAQP":
         return {"condensed": partial(Daqp, dense)}
@@ -57,7 +58,7 @@ def forms(name: str, dense: QP, staged: StagedQP) -> dict[str, Form]:
         }
     if name == "HPIPM":
         return {
-            f"{mode}, {tolerance:.0e}": partial(_hpipm, staged, mode, tolerance)
+            f"{mode}, {tolerance:.0e}": partial(_hpipm, staged, size, mode, tolerance)
             for mode in ("speed", "robust")
             for tolerance in (1e-8, 1e-12)
         }
@@ -196,11 +197,11 @@ class _Conic:
         return self._qp.action(state, self._v) if stats["success"] else None, self._clock - before
 
 
-def _hpipm(qp: StagedQP, mode: str, tolerance: float) -> Peer:
+def _hpipm(qp: StagedQP, size: float, mode: str, tolerance: float) -> Peer:
     horizon = len(qp.row_counts) - 1
     sizes = {"nx": [qp.states] * (horizon + 1), "nu": [qp.actions] * horizon + [0], "ng": qp.row_counts}
     # The plugin has no infinity, and its own stand-in is so large that HPIPM stalls on rounding.
-    far = 1e3 * np.abs(qp.limits[np.isfinite(qp.limits)]).max(initial=1.0)
+    far = 1e3 * np.abs(qp.limits[np.isfinite(qp.limits)]).max(initial=size)
     finite = replace(qp, limits=np.nan_to_num(qp.limits, posinf=far, neginf=-far))
     settings = {"mode": mode, "iter_max": 100, "res_m_max": tolerance}
     return _Conic(finite, "hpipm", {"N": horizon, **sizes, "inf": far, "hpipm": settings})

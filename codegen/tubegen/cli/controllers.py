@@ -27,6 +27,13 @@ def is_checkpoint(path: Path) -> bool:
         return path.suffix == ".ckpt" or file.read(4) == b"PK\x03\x04"
 
 
+def read_problem(path: Path) -> "tubegen.Problem":
+    """With the learned parameters, if there are any."""
+    if path.is_dir() or is_checkpoint(path):
+        return open_controller(path)[0].current_problem()
+    return tubegen.Problem.from_file(path)
+
+
 def open_controller(path: Path) -> tuple[tubegen.Controller, "Learner | None"]:
     """The controller and, from a checkpoint, its learner."""
     if is_checkpoint(path):

@@ -14,8 +14,9 @@ from tubegen.arrays import as_number
 from tubegen.cli.closed_loop import as_steps, progress_bar, summary_lines
 from tubegen.cli.controllers import is_checkpoint, open_controller
 from tubegen.cli.outcome import Outcome
-from tubegen.cli.plant_options import plant_from_options
+from tubegen.cli.plant_options import plant_from_options, plant_warnings
 from tubegen.cli.risk_statement import risk_statement
+from tubegen.cli.trial import TRIAL_STEPS, Trial, run_trial
 from tubegen.data.files import require_new
 from tubegen.data.risk import as_confidence
 from tubegen.errors import ArgumentError
@@ -25,7 +26,6 @@ from tubegen.report.summary import summarise
 
 _EARLIER_SAMPLES = 200
 _LSTD_BATCH = 20
-_TEST_SEEDS, _TEST_STEPS = 5, 500
 
 
 class LearningRun:
@@ -49,22 +49,18 @@ class LearningRun:
             margin=arguments.margin * spread / 2, max_vertices=arguments.max_vertices
         )
         self._tuning_costs: dict[int, float] = {}
+        self._first_step = 0
 
     def run(self) -> Outcome:
         mpc, report = self._mpc, self._arguments.report
         learner, history = self._tune() if self._method == "tune" else self._train()
-        summary, (cost, comparison), (risk, statement) = (
-            summarise(mpc, history),
-            self._test(),
-            self._risk(learner),
-        )
+        summary, (risk, statement) = summarise(mpc, history), self._risk(learner)
+        trial = run_trial(self._initial, mpc, self._plant, self._arguments.seed)
+        warnings, failure = self._warnings(), self._failure(trial)
         heading = "Closed loop after tuning" if self._method == "tune" else "Closed loop while learning"
-        notes = [f"Learned {', '.join(mpc._shapes)} by {self._method}, in {learner.updates} updates."]
-        notes += [comparison, statement]
-        if not mpc.certified:
-            notes.append(
-                "Failed: the disturbance set has outgrown the constraints, and the tube does not fit."
-            )
+        notes = [f"Resumed {self._output} at step {self._first_step}."] * (self._first_step > 0)
+        notes.append(f"Learned {', '.join(mpc._shapes)} by {self._method}, in {learner.updates} updates.")
+        notes += [str(trial), statement, *warnings, *[f"Failed: {failure}."] * bool(failure)]
         lines = [f"Read {self._log}"] * (self._log is not None)
         lines += [heading, *(f"  {line}" for line in summary_lines(summary))]
         lines += [*(textwrap.fill(note, 100) for note in notes), f"Wrote {self._output}"]
@@ -79,10 +75,11 @@ class LearningRun:
         data = {
             **{"name": mpc.problem.name, "method": self._method, "updates": learner.updates},
             **{"checkpoint": self._output, "report": report, "certified": mpc.certified},
-            **{"parameters": mpc.parameters, "cost": cost, "risk": risk, "risk_statement": statement},
-            "closed_loop": asdict(summary),
+            **{"parameters": mpc.parameters, **asdict(trial), "risk": risk, "risk_statement": statement},
+            **{"closed_loop": asdict(summary), "resumed_at": self._first_step, "warnings": warnings},
+            **({"error": failure} if failure else {}),
         }
-        return Outcome(data, "\n".join(lines), ok=mpc.certified)
+        return Outcome(data, "\n".join(lines), ok=failure is None)
 
     def _check_options(self) -> None:
         arguments = self._arguments
@@ -99,6 +96,8 @@ class LearningRun:
             raise ArgumentError(
                 "--step-size and --explore are for the online methods; choose one with --method"
             )
+        if arguments.noise == "none":
+            raise ArgumentError("--noise none would shrink the disturbance set to a point; leave it out")
         if arguments.report:
             require_replaceable(arguments.report)
 
@@ -120,7 +119,13 @@ class LearningRun:
         kind = tubegen.PolicyGradient if self._method == "policy-gradient" else tubegen.QLearning
         step_size = 0.1 if arguments.step_size is None else arguments.step_size
         learner = kind(self._mpc, step_size, self._earlier, arguments.seed, **options)
-        with progress_bar("learning", self._steps) as advance:
+        self._first_step = self._steps
+        with progress_bar("learning", self._steps) as show:
+
+            def advance(step: int, history: tubegen.History) -> None:
+                self._first_step = min(self._first_step, step)
+                show(step)
+
             history = tubegen.train(
                 learner,
                 self._plant,
@@ -142,30 +147,39 @@ class LearningRun:
                     mpc,
                     self._earlier,
                     references=self._plant.reference,
+                    cost=self._plant.cost_function() if self._arguments.plant else None,
                     iterations=self._steps,
                     seed=seed,
                     design=self._design,
                     callback=advance,
                 )
+        except tubegen.TubeError:
+            assert self._log is not None
+            where = self._log.largest_residual(mpc.problem)
+            raise tubegen.TubeError(f"the tube does not fit around the log's disturbances. {where}") from None
         except KeyboardInterrupt:
             learner.save(self._output)
             raise KeyboardInterrupt(f"saved the best parameters so far to {self._output}") from None
         tuning.learner.save(self._output)
         self._tuning_costs = tuning.costs
-        return tuning.learner, tubegen.simulate(copy.copy(mpc), self._plant, _TEST_STEPS, seed=seed)
+        return tuning.learner, tubegen.simulate(copy.copy(mpc), self._plant, TRIAL_STEPS, seed=seed)
 
-    def _test(self) -> tuple[dict[str, Any], str]:
-        """Before against after, under the same fresh noise."""
-        seeds = range(self._arguments.seed + 1, self._arguments.seed + 1 + _TEST_SEEDS)
-        controllers = {"before": self._initial, "after": self._mpc}
-        before, after = tubegen.compare(controllers, self._plant, _TEST_STEPS, seeds=seeds).values()
-        change = after.difference
-        verdict = "lower" if change.high < 0 else "higher" if change.low > 0 else "no clear change"
-        return {"before": before.cost.mean, "after": after.cost.mean, "change": change._asdict()}, (
-            f"Mean cost under fresh simulated noise: {before.cost.mean:.4g} before, "
-            f"{after.cost.mean:.4g} after ({verdict}; 95% interval of the change {change.low:+.2g} to "
-            f"{change.high:+.2g})."
-        )
+    def _warnings(self) -> list[str]:
+        warnings = plant_warnings(self._initial, self._arguments)
+        if not self._mpc.problem._varying.isdisjoint("AB"):
+            warnings.append(
+                "Warning: A or B was learned. The disturbance set covers the model's error only between the "
+                "states and actions that were sampled, and the guarantee ends there."
+            )
+        return warnings
+
+    def _failure(self, trial: Trial) -> str | None:
+        if not self._mpc.certified:
+            cause = f". {self._log.largest_residual(self._initial.problem)}" if self._log else ""
+            return f"the tube does not fit around the samples{cause}"
+        if trial.violations["after"] > trial.violations["before"]:
+            return "the learned controller breaks constraints more often than the first; do not use it"
+        return None
 
     def _risk(self, learner: Learner) -> tuple[float | None, str]:
         own_model = self._arguments.plant is None

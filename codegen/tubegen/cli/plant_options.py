@@ -9,6 +9,7 @@ import numpy as np
 
 import tubegen
 from tubegen.arrays import Array, as_count, as_number
+from tubegen.cli.controllers import is_checkpoint
 from tubegen.cli.log_options import add_log_options, read_log_with_options
 from tubegen.errors import ArgumentError
 
@@ -22,7 +23,10 @@ def add_plant_options(parser: argparse.ArgumentParser) -> None:
         "the plant", "By default it is the controller's own model, with noise from its disturbance set."
     )
     group.add_argument(
-        "--plant", type=Path, metavar="PLANT.toml", help="a problem file with the true model and noise set"
+        "--plant",
+        type=Path,
+        metavar="PLANT.toml",
+        help="a problem file with the true model, noise set and cost",
     )
     noise = group.add_mutually_exclusive_group()
     noise.add_argument(
@@ -59,7 +63,24 @@ def plant_from_options(
         noise = plants.resampled(np.zeros((1, len(start))))
     else:
         noise = (plants.on_vertices if arguments.noise == "vertices" else plants.inside)(model._bounded_set)
-    return plants.ModelPlant(model, noise, stated, start, reference), log
+    return plants.ModelPlant(
+        model, noise, stated if arguments.plant is None else model, start, reference
+    ), log
+
+
+def plant_warnings(mpc: tubegen.Controller, arguments: argparse.Namespace) -> list[str]:
+    """Where the controller's own problem is a poor stand-in for the plant."""
+    path, varying = arguments.controller, mpc.problem._varying
+    may_be_learned = arguments.plant is None and (path.is_dir() or is_checkpoint(path))
+    causes = {
+        "the plant is the controller's own model": not varying.isdisjoint("ABb"),
+        "the cost is the folder's own H and h": path.is_dir() and not varying.isdisjoint("Hh"),
+    }
+    return [
+        f"Warning: {cause}, which may have been learned. Give the first problem file as --plant."
+        for cause, is_present in causes.items()
+        if may_be_learned and is_present
+    ]
 
 
 def _read_plant(path: Path, stated: "tubegen.Problem") -> "tubegen.Problem":

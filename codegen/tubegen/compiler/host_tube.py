@@ -33,6 +33,9 @@ class HostTube:
         self._coming = self._steps()
         self._known = list(islice(self._coming, problem.horizon + 1))
         self.path_limits = -self._offsets - np.array([back_off for _, back_off in self._known[:-1]])
+        self.path_limits[0] = np.where(
+            problem.constraints._bounds_one_action, -problem.constraints.c, self.path_limits[0]
+        )
         self.terminal_rows, self.terminal_bounds = np.empty((0, len(problem.A))), np.empty(0)
         self.terminal_origins: list[tuple[int, int]] = []
         self.capacity = 0

@@ -24,6 +24,8 @@ _FIXED = (
     "initial_gradient",
     "initial_offset",
 )
+# A sampled model, and the default P and K, have rounding noise where they should have zeros.
+_COMPUTED = ("A", "B", "b", "P", "K")
 
 
 def identity(problem: Problem) -> str:
@@ -35,12 +37,12 @@ def identity(problem: Problem) -> str:
         value = problem._value(name)
         numbers[name] = np.zeros_like(value) if name in (*problem.learn, *problem._varying) else value
     described = {key: getattr(problem, key) for key in _SETTINGS}
-    described |= {name: _rounded(value) for name, value in numbers.items()}
+    described |= {name: _rounded(value, name in _COMPUTED) for name, value in numbers.items()}
     described["expressions"] = to_plain(problem)["expressions"]
     return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()[:16]
 
 
-def _rounded(value: Any) -> list[Any]:
-    """The default P and K differ between machines in their last digits."""
-    kept = np.where(np.abs(value) > 1e-10 * np.abs(value).max(initial=0), value, 0.0)
+def _rounded(value: Any, is_computed: bool) -> list[Any]:
+    """Machines differ in the last digits."""
+    kept = np.where(np.abs(value) > is_computed * 1e-10 * np.abs(value).max(initial=0), value, 0.0)
     return [value.shape, [f"{entry:.5e}" for entry in kept.flat]]

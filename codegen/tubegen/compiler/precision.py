@@ -14,6 +14,7 @@ _LINE = 100
 _SINGLE = np.finfo(np.float32)
 # As a share of a row's terms: about 170 units of rounding.
 _SINGLE_MARGIN = 2e-5
+_TUBE_STEPS = 1000
 
 
 @dataclass(frozen=True)
@@ -52,18 +53,33 @@ class Precision:
         return np.where(np.isinf(array), array, np.where(near < array, np.nextafter(near, _SINGLE.max), near))
 
     def margins(self, problem: Problem) -> Array:
-        """How far inside each constraint the plan keeps. A bound on one action needs none: it is clipped."""
+        """How far inside each constraint the plan keeps. The first action is clipped instead."""
         rows = np.hstack([problem.constraints.C, problem.constraints.D])
+        if not self.is_single:
+            return np.zeros(len(rows))
         center, offsets = np.concatenate(problem.terminal_center), problem.constraints.c
         room = np.abs(rows @ center + offsets)
-        is_clipped = ~problem.constraints.C.any(axis=1) & (np.count_nonzero(rows, axis=1) <= 1)
         size = np.abs(rows) @ np.abs(center) + np.abs(offsets)
         # Far from the origin, the margin must not take up the room.
         margins = _SINGLE_MARGIN * np.maximum(room + np.minimum(size, room), size / 8)
-        return np.where(self.is_single & ~is_clipped & (room > 0), margins, 0.0)
+        return np.where(rows.any(axis=1) & (room > 0), margins + 2 * _inherited_rounding(problem), 0.0)
 
     def _lines(self, row: Array) -> list[str]:
         return textwrap.wrap(", ".join(map(self.literal, row)) + ",", _LINE, break_on_hyphens=False)
+
+
+def _inherited_rounding(problem: Problem) -> Array:
+    """Rounding in a step of the model acts as one more disturbance. This is its tube on each constraint."""
+    terms = np.abs(np.hstack([problem.A, problem.B])) @ np.abs(np.concatenate(problem.terminal_center))
+    rounding = 2 * float(_SINGLE.eps) * (terms + np.abs(problem.b))
+    rows, closed_loop = (
+        problem.constraints.C - problem.constraints.D @ problem.K,
+        problem.A - problem.B @ problem.K,
+    )
+    total = np.zeros(len(rows))
+    for _ in range(_TUBE_STEPS if problem.terminal_set else problem.horizon):
+        total, rows = total + np.abs(rows) @ rounding, rows @ closed_loop
+    return total
 
 
 def _braced(lines: list[str]) -> str:

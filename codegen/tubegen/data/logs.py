@@ -64,6 +64,21 @@ class Log:
     transitions: Transitions
     left_out: dict[str, int]  # pairs of rows that made no transition, by cause
     unused_columns: list[str]
+    lines: NDArray[np.int64]  # where each transition's next state stands
+
+    def largest_residual(self, problem: Problem) -> str:
+        """Where to look first if the set around the residuals is too large."""
+        residuals = self.transitions._residuals(problem)
+        distances = np.abs(residuals - np.median(residuals, axis=0))
+        typical = distances.mean(axis=0)
+        step, state = np.unravel_index(
+            (distances / np.where(typical > 0, typical, 1)).argmax(), distances.shape
+        )
+        return (
+            f"The residual that stands out most is {residuals[step, state]:.4g}, in "
+            f"{problem.state_names[state]} at line {self.lines[step]} of the log or the row before; half "
+            f"of them are within {np.median(distances[:, state]):.2g} of their median"
+        )
 
     def __str__(self) -> str:
         causes = ", ".join(f"{count} at {cause}" for cause, count in self.left_out.items())
@@ -145,7 +160,9 @@ class _Reader:
             self._cut_blank_rows(has_clock)
         self._cut("an empty cell", np.asarray(np.isnan(np.hstack([now, after])).any(axis=1)))
         now, after = now[self._joined], after[self._joined]
-        return Log(Transitions(now[:, :states], now[:, states:], after), self._left_out, self._header.unused)
+        transitions = Transitions(now[:, :states], now[:, states:], after)
+        lines = np.array([row.line for row in self._rows[-len(self._joined) :]])[self._joined]
+        return Log(transitions, self._left_out, self._header.unused, lines)
 
     def _collect(self, below: Sequence[Row]) -> None:
         header, blank_line, follows_header = self._header, 0, True

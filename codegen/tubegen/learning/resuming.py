@@ -37,6 +37,7 @@ class Checkpointer:
         self._path, self._seconds = archive.as_path(path), as_number("checkpoint_seconds", seconds)
         self._learner, self._progress = learner, progress
         self._is_running = self._is_interrupted = self._holds_signal = False
+        self._first_parameters = learner.mpc._flatten(learner.mpc.parameters)
         if self._path.exists():
             self._resume(archive.read(self._path))
         elif progress.seed is None:
@@ -78,7 +79,13 @@ class Checkpointer:
 
         progress, start = self._progress, time.monotonic()
         rows = {name: array[: progress.done + 1] for name, array in progress.history._arrays().items()}
-        run = {"seed": progress.seed, "done": progress.done, "has_acted": progress.has_acted, "history": rows}
+        run: dict[str, Any] = {
+            "seed": progress.seed,
+            "done": progress.done,
+            "has_acted": progress.has_acted,
+            "history": rows,
+        }
+        run["first_parameters"] = self._first_parameters
         checkpoint.save(self._learner, self._path, run)
         self._due = 2 * time.monotonic() - start + self._seconds
 
@@ -96,6 +103,7 @@ class Checkpointer:
             "is of another kind of learner": content["learner"] != checkpoint.kind_of(learner),
             "is of a learner with other settings": json.loads(settings[0]) != json.loads(settings[1]),
             "was not saved by train": run is None,
+            "is of a run that began with other parameters": run and not self._has_same_start(run),
             "is of a run with another seed": run and progress.seed not in (None, run["seed"]),
             "has more steps than were asked for": run and run["done"] > len(progress.history.costs),
         }
@@ -105,10 +113,19 @@ class Checkpointer:
                     f"the checkpoint {self._path} {fault}; repeat its call, or choose another file"
                 )
         checkpoint.restore(learner, content)
+        self._first_parameters = run["first_parameters"]
         progress.seed, progress.done, progress.has_acted = run["seed"], run["done"], run["has_acted"]
         for name, array in progress.history._arrays().items():
             rows = run["history"][name][: len(array)]
             array[: len(rows)] = rows
+
+    def _has_same_start(self, run: dict[str, Any]) -> bool:
+        """A learner that has taken steps no longer shows where it began."""
+        ours, theirs = self._first_parameters, run["first_parameters"]
+        rounding = 1e-12 * np.abs(theirs).max(initial=0.0)
+        return self._learner.steps > 0 or (
+            ours.shape == theirs.shape and np.allclose(ours, theirs, 1e-6, rounding)
+        )
 
 
 def _without_functions(encoded: Any) -> Any:

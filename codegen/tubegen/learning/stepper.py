@@ -33,14 +33,27 @@ class Stepper:
         )
 
     def recertify(self) -> bool:
-        """After an outlier, the set may still fit if it gives up its room in other directions."""
+        """The set may still fit if it gives up its room in other directions, or turns its facets back.
+
+        Facets that learning has tilted meet in long corners, which covering a sample makes far longer.
+        """
         mpc = self._mpc
-        if "m" in mpc._shapes:
-            m = np.empty(mpc._shapes["m"])
-            self.c.learner_tightest(self.handle, pointer(m))
+        for turned in [{}, {"M": self.arrays["normals"]}][: 1 + ("M" in mpc._shapes)]:
+            if mpc.certified or mpc._manifest.support == "vertices":
+                break
+            m = np.empty(mpc._manifest.set_size)
+            self.c.learner_tightest(self.handle, pointer(turned.get("M")), pointer(m))
             with contextlib.suppress(Error):
-                mpc.update(m=np.maximum(m, mpc._blocks(self.arrays["lower"])["m"]))
+                if "m" in mpc._shapes:
+                    mpc.update(**turned, m=np.maximum(m, self._bound("lower", "m")))
+                elif turned and (m > 0).all() and (mpc.disturbance.m > 0).all():
+                    M = turned["M"] * (mpc.disturbance.m / m)[:, None]
+                    if (self._bound("lower", "M") <= M).all() and (self._bound("upper", "M") >= M).all():
+                        mpc.update(M=M)
         return mpc.certified
+
+    def _bound(self, side: str, block: str) -> Array:
+        return self._mpc._blocks(self.arrays[side])[block]
 
     def linearise(self, transitions: Array) -> tuple[Array, Array]:
         """Q's gradients and the temporal-difference errors, for the transitions without slack."""

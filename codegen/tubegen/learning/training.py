@@ -110,8 +110,8 @@ class _Loop:
             and np.isclose(cost, history.costs[step], 1e-9, 0)
         ):
             raise ArgumentError(
-                f"env does not repeat step {step} of the run in the checkpoint. Give the same environment, "
-                "or go on from tubegen.load_checkpoint(path) with another checkpoint file"
+                f"the plant does not repeat step {step} of the run in the checkpoint. Give it the same "
+                "model, noise, start and reference, or choose another checkpoint file"
             )
 
     def _step(self, step: int, history: History) -> None:

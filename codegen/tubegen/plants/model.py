@@ -27,6 +27,17 @@ class ModelPlant(gymnasium.Env[Array, Array]):
             gymnasium.spaces.Box(-np.inf, np.inf, (size,), np.float64) for size in model.B.shape
         )
 
+    def cost_function(self) -> Any:
+        """The stage cost, as `tune` takes it."""
+        import casadi as ca
+
+        nx, nu = self.model.B.shape
+        state, action, reference = (ca.SX.sym("z", size) for size in (nx, nu, nx + nu))
+        error = ca.vertcat(state, action) - reference
+        return ca.Function(
+            "cost", [state, action, reference], [ca.dot(ca.DM(self._costs.H) @ error + self._costs.h, error)]
+        )
+
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from tubegen.arrays import Array, as_array, as_floats, as_pair, frozen
 from tubegen.errors import ArgumentError
@@ -42,6 +42,10 @@ class Constraints:
     @property
     def names(self) -> tuple[str, ...]:
         return self._names
+
+    @property
+    def _bounds_one_action(self) -> NDArray[np.bool_]:
+        return np.asarray(~self._C.any(axis=1) & (np.count_nonzero(self._D, axis=1) == 1))
 
     @property
     def _on_transitions(self) -> Array:

@@ -37,6 +37,7 @@ void crowding(void *, double *);
 void crowding_gradient(void *, int, double *);
 void data(void *, double *);
 void tightening(void *, double *);
+void limits(void *, double *);
 void excess(void *, double *);
 int terminal_set(void *, double *, double *);
 void expand(void *, double *, double *);

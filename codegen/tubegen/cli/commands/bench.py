@@ -4,10 +4,10 @@ Exits with 1 if a solver's actions disagree with tubegen's.
 """
 
 import argparse
-from pathlib import Path
 
 import tubegen
 from tubegen.arrays import as_count
+from tubegen.cli.controllers import add_controller_argument, read_problem
 from tubegen.cli.outcome import Outcome
 
 _PASSES = 5
@@ -15,7 +15,7 @@ _SECONDS_A_PASS = 0.5
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("problem", type=Path, metavar="PROBLEM.toml", help="the problem file")
+    add_controller_argument(parser)
     parser.add_argument("--steps", type=int, default=600, help="of the closed loop (default: %(default)s)")
     parser.add_argument("--seed", type=int, default=0, help="of the closed loop (default: %(default)s)")
 
@@ -28,7 +28,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
     from tubegen.bench.loop import jumping_loop
 
     steps, seed = as_count("--steps", arguments.steps), as_count("--seed", arguments.seed, least=0)
-    problem = tubegen.Problem.from_file(arguments.problem)
+    problem = read_problem(arguments.controller)
     mpc = tubegen.compile(problem)
     whole = jumping_loop(mpc, steps, seed)
     shared = whole.without_slack(mpc)

@@ -5,25 +5,33 @@ Exits with 1 if the tube does not fit.
 """
 
 import argparse
-from pathlib import Path
 
 import tubegen
+from tubegen.cli.controllers import add_controller_argument, read_problem
 from tubegen.cli.outcome import Outcome
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("problem", type=Path, metavar="PROBLEM.toml", help="the problem file")
+    add_controller_argument(parser)
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
-    from tubegen.cli.room import as_table, room_by_constraint
+    from tubegen.cli.room import as_table, resting_point, room_by_constraint
 
-    problem = tubegen.Problem.from_file(arguments.problem)
+    problem = read_problem(arguments.controller)
     rooms = room_by_constraint(problem)
     states, actions = problem.B.shape
     data = {"name": problem.name, "states": states, "actions": actions, "constraints": rooms}
+    state, action = resting_point(problem)
+    rest = data["resting_point"] = dict(
+        zip(problem.state_names + problem.action_names, [*state, *action], strict=True)
+    )
     lines = [
         f"{problem.name}: states {states}, actions {actions}, horizon {problem.horizon}",
+        "Room is measured from " + ", ".join(f"{name} = {value + 0.0:.4g}" for name, value in rest.items()),
+        "(the terminal law rests there; [terminal_center] moves it)"
+        if problem.terminal_set
+        else "(the terminal centre)",
         as_table(rooms),
     ]
     try:

@@ -44,6 +44,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
     options = {name: getattr(arguments, name) for name in ("model", "shape", "margin", "confidence")}
     result = tubegen.fit(problem, log.transitions, **options)
     failure = _tube_failure(result.problem)
+    failure = failure and f"{failure}. {log.largest_residual(result.problem)}"
     result.problem.to_file(output)
 
     lower, upper = result.problem._bounded_set._bounding_box

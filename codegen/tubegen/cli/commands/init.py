@@ -29,8 +29,18 @@ H = { position = 1.0, speed = 0.1, force = 0.01 }
 horizon = 20
 discount = 0.95
 
+# For a plant that works away from zero: the model's constant term, and what the cost aims at.
+# Set [terminal_center] below as well.
+b = [0.0, 0.0]
+reference = { position = 0.0, speed = 0.0, force = 0.0 }
+
 # The blocks that may change after the C is generated. M and m are the disturbance set.
 learn = ["M", "m"]
+
+# A steady state well inside the limits. Every plan ends in a safe set around it.
+[terminal_center]
+state = { position = 0.0, speed = 0.0 }
+action = { force = 0.0 }
 
 # Leave out a side, or a name, that has no limit.
 [constraints.bounds]

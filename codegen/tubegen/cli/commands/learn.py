@@ -1,7 +1,7 @@
 """Tune a controller's learnable blocks, on a simulated plant or from a log.
 
 The result is a checkpoint, which generate, simulate and verify take. Ctrl-C saves it, and the same command
-resumes an online method. Exits with 1 if the tube no longer fits at the end.
+resumes an online method. Exits with 1 if the tube no longer fits, or if constraints are broken more often.
 """
 
 import argparse

@@ -10,7 +10,7 @@ import tubegen
 from tubegen.cli.closed_loop import add_report_option, as_steps, progress_bar, summary_lines
 from tubegen.cli.controllers import add_controller_argument, open_controller
 from tubegen.cli.outcome import Outcome
-from tubegen.cli.plant_options import add_plant_options, plant_from_options
+from tubegen.cli.plant_options import add_plant_options, plant_from_options, plant_warnings
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -33,7 +33,8 @@ def run(arguments: argparse.Namespace) -> Outcome:
         history = tubegen.simulate(mpc, plant, steps, seed=arguments.seed, callback=advance)
     summary = summarise(mpc, history)
     lines = [f"Read {log}"] * (log is not None) + summary_lines(summary)
+    lines += (warnings := plant_warnings(mpc, arguments))
     if arguments.report:
         lines.append(f"Wrote {tubegen.write_html_report(arguments.report, mpc, history)}")
-    data = {"name": mpc.problem.name, **asdict(summary), "report": arguments.report}
+    data = {"name": mpc.problem.name, **asdict(summary), "report": arguments.report, "warnings": warnings}
     return Outcome(data, "\n".join(lines), ok=not (summary.violations or summary.uncertified))

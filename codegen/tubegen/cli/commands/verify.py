@@ -34,12 +34,15 @@ def run(arguments: argparse.Namespace) -> Outcome:
     mpc, learner = open_controller(arguments.controller)
     log = None if arguments.log is None else read_log_with_options(arguments.log, mpc.problem, arguments)
     samples: Array | tubegen.Transitions | None = log.transitions if log else listed
+    lines = [f"Read {log}"] * (log is not None)
     if learner is not None:
+        own = learner.hull._outermost(mpc.disturbance)
+        lines.append(f"The samples end with {len(own)} points of the checkpoint's hull")
         given = log.transitions._residuals(mpc.current_problem()) if log else listed
         checked = as_array(
             "samples", [] if given is None else given, (None, mpc._nx), "one disturbance in each row"
         )
-        samples = np.vstack([checked, learner.hull._outermost(mpc.disturbance)])
+        samples = np.vstack([checked, own])
     with tqdm(desc="verifying", unit="part", leave=False, miniters=0) as bar:
 
         def show(done: int, total: int) -> None:
@@ -47,9 +50,12 @@ def run(arguments: argparse.Namespace) -> Outcome:
             bar.update(done - bar.n)
 
         report = tubegen.verify(mpc, samples, progress=show)
+    lines.append(str(report))
+    if log and report["samples"].status == "failed":
+        lines.append(log.largest_residual(mpc.current_problem()))
     return Outcome(
         {"name": mpc.problem.name, **asdict(report)},
-        f"Read {log}\n{report}" if log else str(report),
+        "\n".join(lines),
         report.ok,
     )
 
