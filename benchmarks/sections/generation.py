@@ -27,10 +27,12 @@ print(json.dumps([time.perf_counter() - start, sum(name.split(".")[0] == "casadi
 
 def measure(effort: Effort) -> Report:
     """A quick run leaves cvxpygen out. Both have their imports off the clock."""
-    ours, loading, casadi_modules = isolated(_tubegen)
-    theirs = np.nan
-    if find_spec("cvxpygen") and not effort.quick:
-        (theirs,) = isolated(_cvxpygen)
+    has_peer = find_spec("cvxpygen") and not effort.quick
+    passes = [
+        [*isolated(_tubegen), *(isolated(_cvxpygen) if has_peer else [np.nan])]
+        for _ in range(1 if effort.quick else 3)
+    ]
+    (ours, loading, _, theirs), casadi_modules = np.min(passes, axis=0), np.max(passes, axis=0)[2]
     rows = [
         ("tubegen: generate, build and load", ours),
         ("cvxpygen: generate, build and load", theirs),

@@ -83,6 +83,8 @@ def _lengths(problem: Problem, capacity: int, dense_model: bool) -> dict[str, in
     nx, nu = problem.B.shape
     constraints, stored = max(len(problem.constraints.c), 1), 8 if dense_model else 1
     first_terminal, terminal = _rounded_up(problem.horizon * constraints), _rounded_up(max(capacity, 1))
+    if terminal % 64 == 0:  # the terminal columns would compete for the same cache sets
+        terminal += 8
     return {
         "NZ": nx + nu,
         "NX_STORED": _rounded_up(nx, stored),
