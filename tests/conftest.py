@@ -14,7 +14,7 @@ def _quick_builds_in_a_scratch_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         root = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
         patch.setenv("TUBEGEN_CACHE_DIR", str(root / "cache"))
-        patch.setenv("CFLAGS", os.environ.get("CFLAGS", "-Og -fno-lto"))
+        patch.setenv("CFLAGS", os.environ.get("CFLAGS", "-Og"))
         patch.setenv("OPENBLAS_NUM_THREADS", "1")
         yield
 

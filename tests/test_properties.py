@@ -92,7 +92,7 @@ def build(family):
 
 @pytest.mark.parametrize("seed", range(FAMILIES))
 def test_awkward_problems(seed, monkeypatch):
-    monkeypatch.setenv("CFLAGS", "-O0 -fno-lto")
+    monkeypatch.setenv("CFLAGS", "-O0")
     family, counts = Family(seed), Counter()
     mpc = build(family)
     for index in range(PROBLEMS // FAMILIES):

@@ -30,11 +30,10 @@ _FLAGS = (
     "-fvisibility=hidden",
     "-shared",
 )
-# With AVX, GCC can emit an aligned move for a stack slot that it has not aligned.
-_GCC_ON_X86 = ["-march=native", "-Wa,-muse-unaligned-vector-move"]
-# The first that works is used. Link-time optimisation spreads the one unit over the cores.
+# The first that the compiler knows is used. With AVX, GCC can emit an aligned move for a stack slot that it
+# has not aligned, so its assembler is asked for unaligned moves, which cost the same.
 _TUNINGS = [
-    *[[*_GCC_ON_X86, "-flto=auto"], _GCC_ON_X86] * (platform.machine() in ("x86_64", "AMD64")),
+    *[["-march=native", "-Wa,-muse-unaligned-vector-move"]] * (platform.machine() in ("x86_64", "AMD64")),
     ["-march=native"],
     [],
 ]
