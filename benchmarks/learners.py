@@ -37,7 +37,7 @@ TASKS = {
 
 def residuals(mpc: tubegen.Controller, history: tubegen.History) -> Array:
     problem = mpc.problem
-    return history.next_states - history.states @ problem.A.T - history.actions @ problem.B.T - problem.b
+    return history.transitions._residuals(problem)
 
 
 def learners(task: Task, seed: int) -> dict[str, Callable[[tubegen.Controller], Any]]:

@@ -12,7 +12,7 @@ import pytest
 
 import tubegen
 from cases import cart
-from tools import run
+from tools import contents, run
 
 CART_FILE = Path(__file__).parents[1] / "examples" / "cart.toml"
 ACT = "import sys, tubegen; print(tubegen.load(sys.argv[1]).act([0.1, 0])[0])"
@@ -22,10 +22,6 @@ HOSTILE = [
     "$(shell touch pwned) ${x} ??/",
     "| <img src=x> `\\",
 ]
-
-
-def contents(folder):
-    return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
 
 
 @pytest.fixture

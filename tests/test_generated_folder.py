@@ -7,10 +7,7 @@ import pytest
 
 import tubegen
 from cases import cart
-
-
-def contents(folder):
-    return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()}
+from tools import contents
 
 
 def test_the_folder_is_a_package_that_needs_no_casadi(tmp_path):

@@ -1,4 +1,4 @@
-"""Running the programs that some tests need."""
+"""Running the programs that some tests need, and reading what they wrote."""
 
 import os
 import shutil
@@ -20,3 +20,7 @@ def run(folder, *command):
     done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=200)
     assert done.returncode == 0, done.stderr + done.stdout
     return done.stdout
+
+
+def contents(folder):
+    return {path.relative_to(folder): path.read_bytes() for path in folder.rglob("*") if path.is_file()}

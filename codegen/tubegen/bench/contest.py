@@ -110,10 +110,9 @@ def compare(
     tick()
     if names := list(names):
         dense, staged = qp.condensed(mpc), qp.staged(mpc)
+        size = np.abs(np.hstack([loop.states, loop.references])).max(initial=1.0)
     for name in names:
-        forms = peers.forms(
-            name, dense, staged, np.abs(np.hstack([loop.states, loop.references])).max(initial=1.0)
-        )
+        forms = peers.forms(name, dense, staged, size)
         entry = _best_form(forms, loop, ours, seconds)
         chosen[name], theirs[name] = (entry.form, forms[entry.form]), entry.theirs
         tick()

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from tubegen.arrays import Array
-from tubegen.problem.linear_program import LinearProgram
 from tubegen.problem.polytope import Polytope
 from tubegen.problem.problem import Problem
 from tubegen.runtime.controller import Controller
@@ -51,11 +50,8 @@ def jumping_loop(mpc: Controller, steps: int, seed: int) -> Loop:
 def _some_corners(disturbance: Polytope, rng: np.random.Generator) -> Array:
     if disturbance.vertices is not None:
         return disturbance.vertices
-    program, corners = LinearProgram(disturbance.M, disturbance.m), []
-    for direction in rng.normal(size=(32, disturbance.M.shape[1])):
-        program.maximise(direction)
-        corners.append(program.point)
-    return np.array(corners)
+    farthest = disturbance._farthest_point_function()
+    return np.array([farthest(direction) for direction in rng.normal(size=(32, disturbance._dimension))])
 
 
 def _resting_state(mpc: Controller, w: Array) -> Array:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from tubegen.arrays import as_count
 from tubegen.errors import ArgumentError
+from tubegen.problem.names import shown
 
 if TYPE_CHECKING:
     from tubegen.report.summary import Summary
@@ -35,8 +36,6 @@ def progress_bar(description: str, total: int) -> Iterator[Callable[..., object]
 
 
 def summary_lines(summary: "Summary") -> list[str]:
-    from tubegen.report.summary import shown
-
     lines = [f"{label}: {value}" for label, value in summary.facts()]
     broken = [row for row in summary.constraints if row.violations]
     return lines + [

@@ -27,11 +27,15 @@ def is_checkpoint(path: Path) -> bool:
         return path.suffix == ".ckpt" or file.read(4) == b"PK\x03\x04"
 
 
+def is_problem_file(path: Path) -> bool:
+    return not (path.is_dir() or is_checkpoint(path))
+
+
 def read_problem(path: Path) -> "tubegen.Problem":
     """With the learned parameters, if there are any."""
-    if path.is_dir() or is_checkpoint(path):
-        return open_controller(path)[0].current_problem()
-    return tubegen.Problem.from_file(path)
+    if is_problem_file(path):
+        return tubegen.Problem.from_file(path)
+    return open_controller(path)[0].current_problem()
 
 
 def open_controller(path: Path) -> tuple[tubegen.Controller, "Learner | None"]:

@@ -73,12 +73,22 @@ class LearningRun:
             )
             lines.append(f"Wrote {report}")
         data = {
-            **{"name": mpc.problem.name, "method": self._method, "updates": learner.updates},
-            **{"checkpoint": self._output, "report": report, "certified": mpc.certified},
-            **{"parameters": mpc.parameters, **asdict(trial), "risk": risk, "risk_statement": statement},
-            **{"closed_loop": asdict(summary), "resumed_at": self._first_step, "warnings": warnings},
-            **({"error": failure} if failure else {}),
+            "name": mpc.problem.name,
+            "method": self._method,
+            "updates": learner.updates,
+            "checkpoint": self._output,
+            "report": report,
+            "certified": mpc.certified,
+            "parameters": mpc.parameters,
+            **asdict(trial),
+            "risk": risk,
+            "risk_statement": statement,
+            "closed_loop": asdict(summary),
+            "resumed_at": self._first_step,
+            "warnings": warnings,
         }
+        if failure:
+            data["error"] = failure
         return Outcome(data, "\n".join(lines), ok=failure is None)
 
     def _check_options(self) -> None:

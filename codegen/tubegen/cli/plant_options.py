@@ -9,7 +9,7 @@ import numpy as np
 
 import tubegen
 from tubegen.arrays import Array, as_count, as_number
-from tubegen.cli.controllers import is_checkpoint
+from tubegen.cli.controllers import is_problem_file
 from tubegen.cli.log_options import add_log_options, read_log_with_options
 from tubegen.errors import ArgumentError
 
@@ -71,7 +71,7 @@ def plant_from_options(
 def plant_warnings(mpc: tubegen.Controller, arguments: argparse.Namespace) -> list[str]:
     """Where the controller's own problem is a poor stand-in for the plant."""
     path, varying = arguments.controller, mpc.problem._varying
-    may_be_learned = arguments.plant is None and (path.is_dir() or is_checkpoint(path))
+    may_be_learned = arguments.plant is None and not is_problem_file(path)
     causes = {
         "the plant is the controller's own model": not varying.isdisjoint("ABb"),
         "the cost is the folder's own H and h": path.is_dir() and not varying.isdisjoint("Hh"),

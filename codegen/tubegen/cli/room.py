@@ -6,27 +6,16 @@ import numpy as np
 
 from tubegen.arrays import Array
 from tubegen.problem.control import spectral_radius
+from tubegen.problem.names import shown
 from tubegen.problem.problem import Problem
-from tubegen.report.summary import shown
 
 _MAX_STEPS = 20_000
 _TAIL_STEPS = 1_000
 
 
-def resting_point(problem: Problem) -> tuple[Array, Array]:
-    """The steady state of the terminal law or, without a terminal set, its centre."""
-    state, action = problem.terminal_center
-    if problem.terminal_set:
-        feedforward = action + problem.K @ state
-        decay = np.eye(len(state)) - problem.A + problem.B @ problem.K
-        state = np.asarray(np.linalg.solve(decay, problem.B @ feedforward + problem.b), dtype=float)
-        action = feedforward - problem.K @ state
-    return state, action
-
-
 def room_by_constraint(problem: Problem) -> list[dict[str, Any]]:
     """In each row's unit: the room at the resting point, and the tube's largest back-off."""
-    constraints, (state, action) = problem.constraints, resting_point(problem)
+    constraints, (state, action) = problem.constraints, np.split(problem._resting_point, [len(problem.A)])
     closed_loop = problem.A - problem.B @ problem.K
     room = 0.0 - (constraints.C @ state + constraints.D @ action + constraints.c)
     return [

@@ -42,7 +42,7 @@ class HostTube:
         if not problem.terminal_set:
             self.steady_point = self._point_of_last_stage(0 if is_final else 1e-8)
             return
-        self.steady_point = self._steady_point()
+        self.steady_point = problem._resting_point
         self._room = -(self._rows @ self.steady_point + self._offsets)
         self._require_limit_fits(is_final)
         self._collect_terminal_rows()
@@ -66,12 +66,6 @@ class HostTube:
     def _step(self, k: int) -> tuple[Array, Array]:
         self._known += islice(self._coming, max(k + 1 - len(self._known), 0))
         return self._known[k]
-
-    def _steady_point(self) -> Array:
-        problem, (state, action) = self._problem, self._problem.terminal_center
-        feedforward = action + problem.K @ state
-        steady = np.linalg.solve(np.eye(len(state)) - self._closed_loop, problem.B @ feedforward + problem.b)
-        return np.concatenate([steady, feedforward - problem.K @ steady])
 
     def _require_limit_fits(self, is_final: bool) -> None:
         last, decay = self._problem.horizon, VANISHED if is_final else 1e-7

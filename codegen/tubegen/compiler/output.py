@@ -1,10 +1,9 @@
 """Writes a generated folder without harming any file that tubegen did not write."""
 
-import os
-import uuid
 from collections.abc import Mapping
 from pathlib import Path
 
+from tubegen.data.files import replacing
 from tubegen.errors import ArgumentError, BuildError
 from tubegen.runtime.manifest import MANIFEST_FILE, Manifest, digest
 
@@ -38,9 +37,5 @@ def _write_if_changed(path: Path, text: str) -> None:
     if path.exists() and path.read_bytes() == content:
         return
     path.parent.mkdir(parents=True, exist_ok=True)
-    draft = path.with_name(f".{path.name}.{os.getpid()}.{uuid.uuid4().hex}")
-    try:
+    with replacing(path) as draft:
         draft.write_bytes(content)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

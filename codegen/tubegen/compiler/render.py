@@ -98,7 +98,7 @@ def _lengths(problem: Problem, capacity: int, dense_model: bool) -> dict[str, in
 
 
 def _context(
-    source: Source, layout: Layout, capacity: int, precision: Precision, full: bool
+    source: Source, layout: Layout, capacity: int, margins: Array, precision: Precision, full: bool
 ) -> dict[str, Any]:
     problem = source.problem
     nx, nu = problem.B.shape
@@ -125,7 +125,7 @@ def _context(
             for row in rows
         ],
         "row_spans": np.abs(rows @ np.concatenate(problem.terminal_center) + layout.blocks["c"].value),
-        "row_margins": np.resize(precision.margins(problem), len(rows)),
+        "row_margins": np.resize(margins, len(rows)),
         "stated_bounds": {"STATE": bounds[:, :nx], "ACTION": bounds[:, nx:]},
         "layout": layout,
         "enlargement": source.enlargement,
@@ -147,10 +147,11 @@ def render(
 ) -> tuple[dict[str, str], Manifest]:
     """The files by relative path, and their manifest. `as_project` adds what only a C project needs."""
     problem, effective, environment = source.problem, source.effective, _environment(precision)
-    tube = HostTube(effective, precision.margins(problem), is_final=control_only)
+    margins = precision.margins(problem)
+    tube = HostTube(effective, margins, is_final=control_only)
     capacity = max(tube.capacity, least_capacity)
     layout = Layout(problem, can_grow=not control_only)
-    context = _context(source, layout, capacity, precision, not control_only)
+    context = _context(source, layout, capacity, margins, precision, not control_only)
 
     def filled(*templates: str) -> dict[str, str]:
         return {

@@ -3,6 +3,9 @@
 import codecs
 import os
 import re
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from tubegen.errors import ArgumentError
@@ -92,6 +95,18 @@ def write_new(path: str | os.PathLike[str], text: str | bytes) -> Path:
     except OSError as error:
         raise ArgumentError(f"cannot write to {path}: {error.strerror}; choose another place") from None
     return target
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A draft to write. It takes the place of `path` at once, or not at all."""
+    draft = path.with_name(f".{uuid.uuid4().hex}")
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        if draft.exists():
+            draft.unlink()
 
 
 def _exists(path: str | os.PathLike[str]) -> ArgumentError:

@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import os
-import uuid
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -12,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from tubegen.data.files import replacing
 from tubegen.errors import ArgumentError
 from tubegen.learning.exploration import DistanceExploration, LinearExploration
 from tubegen.learning.safe_design import SafeDesign
@@ -45,10 +45,9 @@ def write(path: Path, content: Mapping[str, Any], step: int) -> None:
         read(path, with_arrays=False)
     arrays: dict[str, Any] = {}
     document = {"kind": _KIND, "format": FORMAT, "content": encode(content, arrays, step)}
-    draft = path.with_name(f".{path.name}.{uuid.uuid4().hex}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        with draft.open("wb") as file:
+        with replacing(path) as draft, draft.open("wb") as file:
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
                 archive.writestr("checkpoint.json", json.dumps(document))
                 for name, array in arrays.items():
@@ -56,14 +55,10 @@ def write(path: Path, content: Mapping[str, Any], step: int) -> None:
                         np.save(member, array, allow_pickle=False)
             file.flush()
             os.fsync(file.fileno())
-        draft.replace(path)
     except OSError as error:
         raise ArgumentError(
             f"cannot write the checkpoint {path}: {error.strerror}; choose another path"
         ) from None
-    finally:
-        if draft.exists():
-            draft.unlink()
 
 
 def read(path: Path, with_arrays: bool = True) -> Any:

@@ -79,13 +79,13 @@ class Checkpointer:
 
         progress, start = self._progress, time.monotonic()
         rows = {name: array[: progress.done + 1] for name, array in progress.history._arrays().items()}
-        run: dict[str, Any] = {
+        run = {
             "seed": progress.seed,
             "done": progress.done,
             "has_acted": progress.has_acted,
             "history": rows,
+            "first_parameters": self._first_parameters,
         }
-        run["first_parameters"] = self._first_parameters
         checkpoint.save(self._learner, self._path, run)
         self._due = 2 * time.monotonic() - start + self._seconds
 

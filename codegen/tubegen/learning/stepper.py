@@ -38,19 +38,32 @@ class Stepper:
         Facets that learning has tilted meet in long corners, which covering a sample makes far longer.
         """
         mpc = self._mpc
-        for turned in [{}, {"M": self.arrays["normals"]}][: 1 + ("M" in mpc._shapes)]:
-            if mpc.certified or mpc._manifest.support == "vertices":
-                break
-            m = np.empty(mpc._manifest.set_size)
-            self.c.learner_tightest(self.handle, pointer(turned.get("M")), pointer(m))
-            with contextlib.suppress(Error):
-                if "m" in mpc._shapes:
-                    mpc.update(**turned, m=np.maximum(m, self._bound("lower", "m")))
-                elif turned and (m > 0).all() and (mpc.disturbance.m > 0).all():
-                    M = turned["M"] * (mpc.disturbance.m / m)[:, None]
-                    if (self._bound("lower", "M") <= M).all() and (self._bound("upper", "M") >= M).all():
-                        mpc.update(M=M)
+        if not mpc.certified and "m" in mpc._shapes:
+            self._try_update(m=np.maximum(self._tightest(None), self._bound("lower", "m")))
+        if not mpc.certified and "M" in mpc._shapes:
+            self._turn_facets_back()
         return mpc.certified
+
+    def _turn_facets_back(self) -> None:
+        """If `m` is fixed, the lengths of the rows stand in for it."""
+        first, fixed = self.arrays["normals"], self._mpc.disturbance.m
+        needed = self._tightest(first)
+        if "m" in self._mpc._shapes:
+            self._try_update(M=first, m=np.maximum(needed, self._bound("lower", "m")))
+        elif (needed > 0).all() and (fixed > 0).all():
+            M = first * (fixed / needed)[:, None]
+            if (self._bound("lower", "M") <= M).all() and (self._bound("upper", "M") >= M).all():
+                self._try_update(M=M)
+
+    def _tightest(self, M: Array | None) -> Array:
+        """The least `m` that holds the samples, with these facets or else the present ones."""
+        m = np.empty(self._mpc._manifest.set_size)
+        self.c.learner_tightest(self.handle, pointer(M), pointer(m))
+        return m
+
+    def _try_update(self, **blocks: Array) -> None:
+        with contextlib.suppress(Error):
+            self._mpc.update(**blocks)
 
     def _bound(self, side: str, block: str) -> Array:
         return self._mpc._blocks(self.arrays[side])[block]

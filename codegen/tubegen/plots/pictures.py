@@ -34,7 +34,8 @@ def state_space(
     ]
     on_state = ~problem.constraints.D.any(axis=1)
     limits = Polytope(problem.constraints.C[on_state], -problem.constraints.c[on_state])
-    window = _window(limits, np.vstack([*tube, setpoint[:2], problem.terminal_center[0]]))
+    points = np.vstack([*tube, setpoint[:2], problem.terminal_center[0]])
+    window = polygons.rectangle(*polygons.extent(*limits._bounding_box, points))
 
     figure, axes = _canvas(labels)
     _fill(axes, polygons.clip(window, limits.M, limits.m), "state constraints", "#d5e8f7")
@@ -81,16 +82,6 @@ def _planar(controllers: Mapping[str, Controller]) -> list[tuple[str, Controller
     if any(len(mpc.problem.A) != 2 for _, mpc in named):
         raise ArgumentError("controllers must have two states to be drawn")
     return named
-
-
-def _window(limits: Polytope, points: Array) -> Array:
-    """Around the limits and the points. A side without a limit ends as far again beyond the points."""
-    lower, upper = limits._bounding_box
-    low, high = points.min(axis=0), points.max(axis=0)
-    spread = np.where(high > low, high - low, 1.0)
-    lower = np.where(np.isfinite(lower), np.minimum(lower, low), low - spread)
-    upper = np.where(np.isfinite(upper), np.maximum(upper, high), high + spread)
-    return polygons.rectangle(lower, upper)
 
 
 def _terminal_set(mpc: Controller, window: Array) -> Array:

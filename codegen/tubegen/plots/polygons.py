@@ -13,6 +13,16 @@ def rectangle(lower: Array, upper: Array) -> Array:
     return np.array([lower, [upper[0], lower[1]], upper, [lower[0], upper[1]]])
 
 
+def extent(lower: Array, upper: Array, points: Array) -> tuple[Array, Array]:
+    """Around the limits and the points. A side without a limit ends as far again beyond the points."""
+    low, high = points.min(axis=0), points.max(axis=0)
+    spread = np.where(high > low, high - low, 1.0)
+    return (
+        np.where(np.isfinite(lower), np.minimum(lower, low), low - spread),
+        np.where(np.isfinite(upper), np.maximum(upper, high), high + spread),
+    )
+
+
 def clip(polygon: Array, rows: Array, bounds: Array) -> Array:
     """The part of a convex polygon where `rows x <= bounds`."""
     for row, bound in zip(rows, bounds, strict=True):

@@ -10,6 +10,11 @@ def default_names(kind: str, count: int) -> tuple[str, ...]:
     return tuple(f"{kind}[{i}]" for i in range(count))
 
 
+def shown(name: str) -> str:
+    """A constraint's name may hold control characters."""
+    return name if name.isprintable() else repr(name)
+
+
 def as_names(
     state_names: Iterable[str] | None, action_names: Iterable[str] | None, states: int, actions: int
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:

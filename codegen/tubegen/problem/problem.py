@@ -203,6 +203,16 @@ class Problem:
         """The disturbance set, which is a single point in nominal MPC."""
         return self.disturbance or Polytope.box(np.zeros(len(self.A)), np.zeros(len(self.A)))
 
+    @property
+    def _resting_point(self) -> Array:
+        """The steady state and action of the terminal law or, without a terminal set, its centre."""
+        state, action = self.terminal_center
+        if not self.terminal_set:
+            return np.concatenate([state, action])
+        feedforward, closed_loop = action + self.K @ state, self.A - self.B @ self.K
+        steady = np.linalg.solve(np.eye(len(state)) - closed_loop, self.B @ feedforward + self.b)
+        return np.concatenate([steady, feedforward - self.K @ steady])
+
     def __reduce__(self) -> tuple[Any, ...]:
         from tubegen.problem import stored
 

@@ -1,9 +1,9 @@
 """A report replaces an earlier report, and no other file."""
 
 import os
-import uuid
 from pathlib import Path
 
+from tubegen.data.files import replacing
 from tubegen.errors import ArgumentError
 
 SIGNATURE = '<!DOCTYPE html>\n<html lang="en" data-generator="tubegen">'
@@ -20,15 +20,11 @@ def require_replaceable(path: Path) -> None:
 
 def write_report(path: Path, html: str) -> None:
     require_replaceable(path)
-    draft = path.with_name(f".{uuid.uuid4().hex}")
     try:
-        draft.write_bytes(html.encode(errors="backslashreplace"))
-        draft.replace(path)
+        with replacing(path) as draft:
+            draft.write_bytes(html.encode(errors="backslashreplace"))
     except OSError as error:
         raise ArgumentError(f"cannot write {path}: {error.strerror}; choose another place") from None
-    finally:
-        if draft.exists():
-            draft.unlink()
 
 
 def _is_report(path: Path) -> bool:

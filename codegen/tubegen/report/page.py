@@ -10,11 +10,12 @@ import numpy as np
 from tubegen.data.files import as_path
 from tubegen.errors import ArgumentError
 from tubegen.learning.history import History
+from tubegen.problem.names import shown
 from tubegen.report import series, sets
 from tubegen.report.canvas import as_data_address, drawing
 from tubegen.report.files import SIGNATURE, write_report
 from tubegen.report.run import Run
-from tubegen.report.summary import shown, summarise
+from tubegen.report.summary import summarise
 from tubegen.runtime.controller import Controller
 
 _PICTURES = {

@@ -4,9 +4,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from tubegen.arrays import Array
+from tubegen.problem.names import shown
 from tubegen.report.canvas import BLUE, GREY, RED, add_legend, panels, plot_steps
 from tubegen.report.run import Run
-from tubegen.report.summary import constraint_values, shown
+from tubegen.report.summary import constraint_values
 
 _MOST_MIXED_ROWS = 8
 _MOST_BLOCKS, _MOST_ENTRIES = 8, 12

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tubegen.arrays import Array
+from tubegen.plots import polygons
 from tubegen.problem.polytope import Polytope
 from tubegen.report import projections
 from tubegen.report.canvas import BLUE, CYAN, GREY, RED, YELLOW, add_legend, panels
@@ -80,12 +81,8 @@ def _views(run: Run) -> tuple[Figure, Iterator[tuple[Axes, Array]]]:
 
 
 def _window(limits: Polytope, plane: Array, points: Array) -> tuple[Array, Array]:
-    """Around the points and the limits. A side without a limit ends as far again beyond the points."""
-    low, high = points.min(axis=0), points.max(axis=0)
-    spread = np.where(high > low, high - low, 1.0)
-    lower, upper = np.split(limits._support_function()(np.vstack([-plane, plane])), 2)
-    lower = np.where(np.isfinite(lower), np.minimum(-lower, low), low - spread)
-    upper = np.where(np.isfinite(upper), np.maximum(upper, high), high + spread)
+    below, above = np.split(limits._support_function()(np.vstack([-plane, plane])), 2)
+    lower, upper = polygons.extent(-below, above, points)
     return lower - (upper - lower) / 25, upper + (upper - lower) / 25
 
 

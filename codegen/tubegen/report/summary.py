@@ -66,8 +66,3 @@ def constraint_values(problem: Problem, history: History) -> Array:
     """A row for each step, positive where a constraint is broken."""
     steps = np.hstack([history.states, history.actions, history.next_states])
     return np.asarray(steps @ problem.constraints._on_transitions.T + problem.constraints.c)
-
-
-def shown(name: str) -> str:
-    """A constraint's name may hold control characters."""
-    return name if name.isprintable() else repr(name)

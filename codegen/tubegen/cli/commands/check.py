@@ -16,15 +16,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
-    from tubegen.cli.room import as_table, resting_point, room_by_constraint
+    from tubegen.cli.room import as_table, room_by_constraint
 
     problem = read_problem(arguments.controller)
     rooms = room_by_constraint(problem)
     states, actions = problem.B.shape
     data = {"name": problem.name, "states": states, "actions": actions, "constraints": rooms}
-    state, action = resting_point(problem)
     rest = data["resting_point"] = dict(
-        zip(problem.state_names + problem.action_names, [*state, *action], strict=True)
+        zip(problem.state_names + problem.action_names, problem._resting_point, strict=True)
     )
     lines = [
         f"{problem.name}: states {states}, actions {actions}, horizon {problem.horizon}",

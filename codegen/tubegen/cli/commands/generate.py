@@ -7,7 +7,7 @@ import argparse
 from pathlib import Path
 
 import tubegen
-from tubegen.cli.controllers import add_controller_argument, is_checkpoint, open_controller
+from tubegen.cli.controllers import add_controller_argument, is_problem_file, open_controller
 from tubegen.cli.outcome import Outcome
 
 
@@ -33,7 +33,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
 
     path, blob = arguments.controller, arguments.blob
     source: tubegen.Problem | tubegen.Controller
-    if blob or path.is_dir() or is_checkpoint(path):
+    if blob or not is_problem_file(path):
         source, _ = open_controller(path)
         name, parameters = source.problem.name, source.to_blob() if blob else b""
     else:  # needs no C compiler
