@@ -111,7 +111,10 @@ def test_tuning_keeps_parameters_that_it_cannot_better(linear):
     log = tubegen.simulate(linear, LinearPlant(), 100, seed=0).transitions
     before = linear.parameters
     result = tubegen.tune(
-        linear, tubegen.Transitions(log.states[:5], log.actions[:5], log.next_states[:5]), iterations=5
+        linear,
+        tubegen.Transitions(log.states[:5], log.actions[:5], log.next_states[:5]),
+        iterations=5,
+        seed=1,
     )
     assert result.cost_after == result.cost_before
     np.testing.assert_equal(linear.parameters, before)
