@@ -51,28 +51,42 @@ def model_arguments(model: Any, given: dict[str, Any]) -> dict[str, Any]:
         )
     for key in given.keys() & {"A", "B"}:
         raise ArgumentError(f"{key} comes from the model; leave it out")
-    # SciPy marks a continuous model with dt=None. To python-control, that leaves the question open.
-    if model.dt is None and hasattr(model, "state_labels"):
-        raise ArgumentError("the model has dt=None; set dt=0 if it is continuous, or else its sampling time")
     arguments = {"A": model.A, "B": model.B, **_labels(model), **given}
     step = given.get("sampling_time")
-    if not model.dt:
+    if is_continuous(model):
         return arguments | zero_order_hold(model.A, model.B, given.get("b"), step)
     if model.dt is True:
         return arguments
-    if step is not None and not math.isclose(as_sampling_time(step), model.dt):
+    return arguments | {"sampling_time": discrete_step(model, step)}
+
+
+def is_continuous(model: Any) -> bool:
+    # SciPy marks a continuous model with dt=None. To python-control, that leaves the question open.
+    if model.dt is None and hasattr(model, "state_labels"):
+        raise ArgumentError("the model has dt=None; set dt=0 if it is continuous, or else its sampling time")
+    return not model.dt
+
+
+def discrete_step(model: Any, sampling_time: Any) -> float:
+    """The sampling time of a discrete model, with which a given one must agree."""
+    if model.dt is True:
+        return 1.0 if sampling_time is None else as_sampling_time(sampling_time)
+    if sampling_time is not None and not math.isclose(as_sampling_time(sampling_time), model.dt):
         raise ArgumentError(
-            f"sampling_time is {step}, but the model is discrete with dt={model.dt}; leave it out, "
+            f"sampling_time is {sampling_time}, but the model is discrete with dt={model.dt}; leave it out, "
             "or give the continuous model"
         )
-    return arguments | {"sampling_time": model.dt}
+    return as_sampling_time(model.dt)
+
+
+def own_labels(model: Any, field: str, letter: str) -> tuple[str, ...] | None:
+    """python-control's names, unless they are its defaults."""
+    labels = tuple(getattr(model, field, ()))
+    return None if labels == tuple(f"{letter}[{i}]" for i in range(len(labels))) else labels
 
 
 def _labels(model: Any) -> dict[str, list[str]]:
-    """python-control's names, unless they are its defaults."""
-    found = {}
-    for key, field, letter in (("state_names", "state_labels", "x"), ("action_names", "input_labels", "u")):
-        labels = list(getattr(model, field, ()))
-        if labels != [f"{letter}[{i}]" for i in range(len(labels))]:
-            found[key] = labels
-    return found
+    fields = (("state_names", "state_labels", "x"), ("action_names", "input_labels", "u"))
+    return {
+        key: list(labels) for key, field, letter in fields if (labels := own_labels(model, field, letter))
+    }
