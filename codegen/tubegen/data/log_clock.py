@@ -22,6 +22,20 @@ SECONDS = {
     "min": 60.0,
     "h": 3600.0,
 }
+SPELLED_SECONDS = SECONDS | {
+    word + plural: seconds
+    for words, seconds in (
+        (("microsecond", "usec"), 1e-6),
+        (("millisecond", "msec", "milli"), 1e-3),
+        (("second", "sec"), 1.0),
+        (("minute", "min"), 60.0),
+        (("hour", "hr"), 3600.0),
+        (("day",), 86400.0),
+    )
+    for word in words
+    for plural in ("", "s")
+}
+_MOST_ROUNDING = 0.005
 
 _TIME_OF_DAY = re.compile(r"(.*?)(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap]m)?", re.IGNORECASE)
 _EPOCH = datetime(2000, 1, 1, tzinfo=UTC)
@@ -83,6 +97,14 @@ def one_step_apart(
     if step is not None and not regular.any():
         raise fault(known, f"and no rows are one step of {step:g} apart; resample the log, or {fix}")
     return regular
+
+
+def without_jitter(intervals: Array) -> float:
+    """The roundest number that is as near to the mean interval as the intervals themselves are."""
+    mean = float(intervals.mean())
+    slack = np.clip(np.abs(intervals - mean).max(), 1e-9 * mean, _MOST_ROUNDING * mean)
+    roundings = (float(f"{mean:.{digits}e}") for digits in range(12))
+    return next(rounded for rounded in roundings if abs(rounded - mean) <= slack)
 
 
 def first_jump(intervals: Array, joinable: NDArray[np.bool_]) -> int | None:

@@ -1,6 +1,7 @@
 """Finds a log's header, and with it the encoding, the delimiter and the columns."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import islice
@@ -16,6 +17,15 @@ _DATA = re.compile(r"(^|[\s,;|\"])[+\u2212-]?\.?\d.*[\s,;|\"][+\u2212-]?\.?\d")
 _WITH_UNIT = re.compile(r"(.+?) ?[\[(]([^\[\]()]*)[\])]")
 
 
+def is_column_number(name: str) -> bool:
+    return re.fullmatch(r"-?[0-9]{1,9}", name) is not None
+
+
+def without_unit(cell: str) -> str:
+    found = _WITH_UNIT.fullmatch(plain := " ".join(unicodedata.normalize("NFKC", cell).split()))
+    return found[1] if found else plain
+
+
 def name_and_unit(cell: str) -> tuple[str, str]:
     """`Time [ms]` gives `time` and `ms`."""
     found = _WITH_UNIT.fullmatch(name := folded(cell))
@@ -24,7 +34,7 @@ def name_and_unit(cell: str) -> tuple[str, str]:
 
 @dataclass
 class Header:
-    line: int
+    line: int  # 0 if no line holds the cells
     cells: list[str]
     delimiter: str
     taken: set[int] = field(default_factory=set)
@@ -57,7 +67,22 @@ class Header:
     def take_named(self, name: str, option: str) -> int:
         for column in self.take_any([name]):
             return column
+        if is_column_number(name):
+            return self.take_numbered(name)
         raise ArgumentError(f"{option} is {name!r}, but the free columns are: {', '.join(self.unused)}")
+
+    def take_numbered(self, number: str) -> int:
+        """The column that has this number as its title, or else as its place."""
+        width = max(i for i, cell in enumerate(self.cells, 1) if cell)
+        column = self.cells.index(number) if number in self.cells else int(number) - 1
+        if not 0 <= column < width:
+            raise ArgumentError(f"has no column {number}; columns count from 1, here up to {width}")
+        if column in self.taken:
+            raise ArgumentError(
+                f"column {column + 1} ({quoted(self.cells[column])}) is chosen twice; choose each column once"
+            )
+        self.taken.add(column)
+        return column
 
     @property
     def unused(self) -> list[str]:
