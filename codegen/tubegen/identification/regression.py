@@ -1,0 +1,62 @@
+"""Least squares of a signal on the past of all signals, for any choice of lags."""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from tubegen.arrays import Array
+
+Term: TypeAlias = tuple[int, int]  # a signal, and how many steps back
+
+_BLOCK_ROWS = 4096
+# Without noise many lags are exactly dependent, and this keeps rounding from passing for a direction.
+_RIDGE = 1e-12
+
+
+def lagged(run: Array, terms: Sequence[Term], rows: range) -> Array:
+    """A column for each term. Before a run starts, its first row is taken to have held."""
+    signals, lags = np.array(terms).T
+    return np.asarray(run[np.maximum(np.array(rows)[:, None] - lags, 0), signals])
+
+
+def _triangle(matrices: Array) -> Array:
+    return np.asarray(np.linalg.qr(matrices, mode="r"))
+
+
+class Regression:
+    """The rows of each run from `first_row` on, condensed to a triangle so that a fit's cost ignores them.
+
+    `reaches` has the furthest lag of each signal. Every fit has an offset.
+    """
+
+    def __init__(self, runs: Sequence[Array], reaches: Sequence[int], first_row: int) -> None:
+        terms = [(signal, lag) for signal, reach in enumerate(reaches) for lag in range(reach + 1)]
+        self.reaches = reaches
+        self.rows = sum(max(len(run) - first_row, 0) for run in runs)
+        self._places = {term: place for place, term in enumerate(terms)}
+        stack = [_RIDGE * np.sqrt(self.rows) * np.eye(len(terms) + 1)]
+        for run in runs:
+            for start in range(first_row, len(run), _BLOCK_ROWS):
+                block = lagged(run, terms, range(start, min(start + _BLOCK_ROWS, len(run))))
+                stack.append(np.column_stack([np.ones(len(block)), block]))
+                if sum(map(len, stack)) > _BLOCK_ROWS:
+                    stack = [_triangle(np.vstack(stack))]
+        # The first row and column are the offset's, and the rest is what it leaves.
+        self._condensed = _triangle(np.vstack(stack))[1:, 1:]
+
+    def columns(self, terms: Sequence[Term]) -> Array:
+        """Columns with the same inner products as the terms' own, less their means."""
+        return self._condensed[:, [self._places[term] for term in terms]]
+
+    def window_errors(self, target: int, fixed: Sequence[Term], signal: int, width: int) -> Array:
+        """Entry `[d, n - 1]` is the sum of squares once lags `d + 1` to `d + n` of `signal` join `fixed`."""
+        reach = self.reaches[signal]
+        basis = np.linalg.qr(self.columns(fixed))[0]
+        rest = self.columns([*((signal, lag + 1) for lag in range(reach)), (target, 0)])
+        rest = _triangle(rest - basis @ (basis.T @ rest))
+        width = min(width, reach)
+        lags = np.arange(reach)[:, None] + np.arange(width)
+        chosen = np.column_stack([np.minimum(lags, reach - 1), np.full(reach, reach)])
+        shares = _triangle(rest[:, chosen].transpose(1, 0, 2))[:, 1:, -1] ** 2
+        return np.where(lags < reach, np.cumsum(shares[:, ::-1], axis=1)[:, ::-1], np.inf)
