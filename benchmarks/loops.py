@@ -94,6 +94,6 @@ def closed_loop(mpc: tubegen.Controller, steps: int) -> Loop:
         state, reference = setting(problem, step, state, rng)
         states.append(state)
         references.append(reference)
-        noise = rng.uniform(*problem.disturbance._bounding_box)
+        noise = rng.uniform(*problem.disturbance.bounding_box)
         state = problem.A @ state + problem.B @ mpc.act(state, reference) + noise
     return Loop(np.array(states), np.array(references))

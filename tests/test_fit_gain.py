@@ -9,8 +9,8 @@ from cases import as_problem, cart, random_data
 from reference import DoesNotFit, Reference
 from test_public_problems import FOLDER
 from test_public_problems import as_problem as public_problem
-from tubegen.analysis.tube_sums import Corners, TubeSums
 from tubegen.plants import evaporator_problem
+from tubegen.tube.tube_sums import Corners, TubeSums
 
 needs_public_problems = pytest.mark.skipif(
     not FOLDER.is_dir(), reason="the folder ../shared/problems is absent"

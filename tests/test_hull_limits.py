@@ -12,7 +12,7 @@ TRIANGLE = np.array([[0.012, 0], [-0.002, 0.006], [0, -0.008]])
 
 
 def reach(polytope):
-    return polytope._support_function()(DIRECTIONS)
+    return polytope.support_function()(DIRECTIONS)
 
 
 @pytest.mark.parametrize("learn", [["M", "m"], ["A", "b", "M", "m"]], ids="+".join)

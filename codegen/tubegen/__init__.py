@@ -6,19 +6,21 @@ from typing import TYPE_CHECKING, Any
 from tubegen.errors import BuildError, Error, SolveError, TubeError
 from tubegen.problem.constraints import Constraints
 from tubegen.problem.polytope import Polytope
-from tubegen.runtime.controller import Controller, load
+from tubegen.runtime.controller import Controller
+from tubegen.runtime.loading import load
+from tubegen.runtime.loop_controller import LoopController, LoopReport
 from tubegen.runtime.solution import BatchSolution, Solution, Status
 
 if TYPE_CHECKING:
     from tubegen.adapters.safety_filter import FilteredAction, SafetyFilter
     from tubegen.adapters.safety_wrapper import SafetyWrapper
-    from tubegen.analysis.fitting import fit_gain
     from tubegen.analysis.report import Check, Report
     from tubegen.analysis.verification import verify
     from tubegen.compiler.pipeline import compile, generate
     from tubegen.data.fitting import Fit, fit
     from tubegen.data.logs import read_log
     from tubegen.data.risk import risk_bound
+    from tubegen.identification.identify import identify
     from tubegen.learning.checkpoint import load_checkpoint
     from tubegen.learning.comparison import compare
     from tubegen.learning.exploration import DistanceExploration, LinearExploration
@@ -31,10 +33,13 @@ if TYPE_CHECKING:
     from tubegen.learning.training import simulate, train
     from tubegen.learning.transitions import Transitions
     from tubegen.learning.tuning import tune
+    from tubegen.loops.loop import Loop
+    from tubegen.loops.plant import Plant
     from tubegen.plants.nonlinear import NonlinearModel
     from tubegen.problem.parameters import parameter
     from tubegen.problem.problem import Problem
     from tubegen.report.page import write_html_report
+    from tubegen.tube.fitting import fit_gain
 
 # Imported on first use, so that loading a controller pays for neither CasADi nor SciPy.
 _LAZY = {
@@ -45,7 +50,9 @@ _LAZY = {
     "Fit": "data.fitting",
     "History": "learning.history",
     "LinearExploration": "learning.exploration",
+    "Loop": "loops.loop",
     "NonlinearModel": "plants.nonlinear",
+    "Plant": "loops.plant",
     "PolicyGradient": "learning.policy_gradient",
     "Problem": "problem.problem",
     "QLearning": "learning.q_learning",
@@ -57,8 +64,9 @@ _LAZY = {
     "compare": "learning.comparison",
     "compile": "compiler.pipeline",
     "fit": "data.fitting",
-    "fit_gain": "analysis.fitting",
+    "fit_gain": "tube.fitting",
     "generate": "compiler.pipeline",
+    "identify": "identification.identify",
     "load_checkpoint": "learning.checkpoint",
     "parameter": "problem.parameters",
     "read_log": "data.logs",
@@ -84,7 +92,11 @@ __all__ = [
     "Fit",
     "History",
     "LinearExploration",
+    "Loop",
+    "LoopController",
+    "LoopReport",
     "NonlinearModel",
+    "Plant",
     "PolicyGradient",
     "Polytope",
     "Problem",
@@ -103,6 +115,7 @@ __all__ = [
     "fit",
     "fit_gain",
     "generate",
+    "identify",
     "load",
     "load_checkpoint",
     "parameter",

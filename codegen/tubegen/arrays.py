@@ -136,6 +136,39 @@ def as_reference(value: Any, states: int, actions: int) -> Array:
     return as_array("reference", value, (states + actions,), "the states and then the actions")
 
 
+def as_references(value: Any, states: int, actions: int) -> Array:
+    """As `as_reference`, or a row for each of the first stages. The parts of a pair may have such rows too."""
+    size = states + actions
+    if isinstance(value, tuple | list) and len(value) == 2 and hasattr(value[0], "__len__"):
+        parts = [as_floats(f"reference[{index}]", part) for index, part in enumerate(value)]
+        if max(part.ndim for part in parts) == 2:
+            x = as_array(
+                "reference[0]", np.atleast_2d(parts[0]), (None, states), "a row of states for each stage"
+            )
+            u = as_array(
+                "reference[1]", np.atleast_2d(parts[1]), (None, actions), "a row of actions for each stage"
+            )
+            value = (
+                np.hstack([last_held(rows, max(len(x), len(u))) for rows in (x, u)])
+                if len(x) * len(u)
+                else x[:0]
+            )
+        elif parts[0].shape != (size,) or parts[1].shape != (size,):
+            return as_reference(value, states, actions)
+    array = as_floats("reference", value, copy=False)
+    if array.ndim < 2 or not array.size:
+        return as_reference(array, states, actions)
+    rows = as_array(
+        "reference", array, (None, size), "the states and then the actions, or such a row for each stage"
+    )
+    return rows[0] if len(rows) == 1 else rows
+
+
+def last_held(rows: Array, count: int) -> Array:
+    """The first `count` rows, with the last one repeated if there are fewer."""
+    return rows[np.minimum(np.arange(count), len(rows) - 1)]
+
+
 def frozen(array: Array) -> Array:
     """`array`, made read-only so that a checked value stays checked."""
     array.flags.writeable = False

@@ -33,6 +33,12 @@ class TubeError(Error, ValueError):
         self.factor, self.constraint, self.problem = factor, constraint, problem
 
 
+class TerminalSetError(TubeError):
+    """A tracking set needs too many rows, most of them for the constraint of this name."""
+
+    constraint_name = ""
+
+
 class BuildError(Error):
     """Sources could not be written, compiled or loaded."""
 
@@ -62,3 +68,12 @@ def terminal_set_undetermined(limit: int) -> TubeError:
         "faster, bound the constraints on both sides, leave more room around terminal_center, "
         "or raise max_terminal_rows"
     )
+
+
+def tracking_set_undetermined(name: str, limit: int) -> TerminalSetError:
+    error = TerminalSetError(
+        f"the terminal set is not determined within {limit} rows: {name} settles too slowly. Choose a K under "
+        "which A - B K decays faster, bound that quantity on both sides, or raise max_terminal_rows"
+    )
+    error.constraint_name = name
+    return error

@@ -68,7 +68,7 @@ class ExactTube:
         W, origin = self.problem._bounded_set, np.zeros(len(self.push))
         if W.vertices is not None:
             return np.asarray(W.vertices[(directions @ W.vertices.T).argmax(axis=1)])
-        extents = np.abs(W._bounding_box).max(axis=0)  # only to scale the program
+        extents = np.abs(W.bounding_box).max(axis=0)  # only to scale the program
         points = maximisers(directions, W.M, W.m, origin, np.where(extents > 0, extents, 1e-30), REACHES[1])
         if points is None:
             raise SolveError("verify found the disturbance set empty; raise m")

@@ -50,8 +50,8 @@ def jumping_loop(mpc: Controller, steps: int, seed: int) -> Loop:
 def _some_corners(disturbance: Polytope, rng: np.random.Generator) -> Array:
     if disturbance.vertices is not None:
         return disturbance.vertices
-    farthest = disturbance._farthest_point_function()
-    return np.array([farthest(direction) for direction in rng.normal(size=(32, disturbance._dimension))])
+    farthest = disturbance.farthest_point_function()
+    return np.array([farthest(direction) for direction in rng.normal(size=(32, disturbance.dimension))])
 
 
 def _resting_state(mpc: Controller, w: Array) -> Array:

@@ -10,11 +10,11 @@ import numpy as np
 
 from tubegen.arrays import Array
 from tubegen.compiler.host_qp import HostQP
-from tubegen.compiler.host_tube import HostTube
 from tubegen.compiler.precision import Precision
 from tubegen.problem.problem import Problem
+from tubegen.tube.host_tube import HostTube
 
-_CASES = 4
+CASES = 4
 
 
 @dataclass(frozen=True)
@@ -39,13 +39,21 @@ def stated_bounds(problem: Problem) -> tuple[Array, Array]:
 
 
 def constant_tables(
-    problem: Problem, tube: HostTube, qp: HostQP, lengths: Mapping[str, int], precision: Precision
+    problem: Problem,
+    tube: HostTube,
+    qp: HostQP,
+    lengths: Mapping[str, int],
+    precision: Precision,
+    is_loop: bool,
 ) -> dict[str, Any]:
-    """The fields of the C `tables`."""
+    """The fields of the C `tables`. A loop adds its own offsets and margins to the limits."""
     count, path, nx = len(tube.terminal_bounds), tube.path_limits.size, len(problem.A)
     places = np.concatenate([np.arange(path), lengths["FIRST_TERMINAL_ROW"] + np.arange(count)])
     limit, priority = np.zeros((2, lengths["ROWS"]))
-    limit[places] = -precision.upward(-qp.limits)
+    tracking = tube.tracking if is_loop else None
+    limit[places] = -precision.upward(
+        np.append(tube.path_back_offs, tracking.back_offs) if tracking else -qp.limits
+    )
     priority[places] = 1 / np.maximum(qp.lengths, 1e-10 if precision.is_single else 1e-77)
     lower, upper = stated_bounds(problem)
     return {
@@ -67,20 +75,20 @@ def self_test(problem: Problem, tube: HostTube, qp: HostQP, precision: Precision
     weights = np.diag(problem.H)
     reach = np.where(np.isfinite(reach) & (reach > 0), reach, 1 / np.sqrt(np.where(weights > 0, weights, 1)))
     cases: list[Case] = []
-    for attempt in range(3 * _CASES):
+    for attempt in range(3 * CASES):
         # Fewer tries succeed far out, so each starts nearer than the last.
-        shrink = 0.7**attempt if attempt < 3 * _CASES - 1 else 0
+        shrink = 0.7**attempt if attempt < 3 * CASES - 1 else 0
         state = tube.steady_point[:nx] + 0.3 * shrink * reach[:nx] * rng.uniform(-1, 1, nx)
         reference = tube.steady_point + 2 * shrink * reach * rng.uniform(-1, 1, len(reach))
-        if len(cases) < _CASES and (action := qp.first_action(state, reference)) is not None:
+        if len(cases) < CASES and (action := qp.first_action(state, reference)) is not None:
             cases.append(Case(state, reference, action))
     span = np.where(np.isfinite(upper - lower) & (upper > lower), upper - lower, 2 * reach)[nx:]
-    low, high = problem._bounded_set._bounding_box
+    low, high = problem._bounded_set.bounding_box
     return {
         "cases": cases[::-1],
         "start": cases[0].state if cases else tube.steady_point[:nx],
         "action_tolerance": span * (1e-3 if precision.is_single else 1e-6),
-        "disturbance_sample": (low + high) / 2,
+        "disturbance_sample": problem.Bw @ (low + high) / 2,
     }
 
 
@@ -99,7 +107,7 @@ def footprint(
     nx, nu = problem.B.shape
     nz, rows, real = nx + nu + 8, len(problem.constraints.c) + 1, 4 if precision.is_single else 8
     solving = 16 * nz
-    updating = 6 * (nx + nu) ** 2 + 4 * rows * (nx + 2) + set_size * (nx + 1) + 24 * nz
+    updating = 6 * (nx + nu) ** 2 + 4 * rows * (nx + 2) + set_size * (problem.Bw.shape[1] + 1) + 24 * nz
     return {
         "workspace": declarations.sizeof(f"{name}_workspace"),
         "solve_stack": 128 * -(-(768 + real * solving) // 128),

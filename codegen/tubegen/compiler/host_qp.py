@@ -6,8 +6,8 @@ import numpy as np
 from scipy.optimize import nnls
 
 from tubegen.arrays import Array
-from tubegen.compiler.host_tube import HostTube
 from tubegen.problem.problem import Problem
+from tubegen.tube.host_tube import HostTube
 
 # A state that takes more is passed over, since the work grows with the cube of the rows.
 _MAX_ROUNDS = 10
@@ -24,16 +24,56 @@ class Stage:
     discount: float
 
 
+def riccati_stages(problem: Problem) -> list[Stage]:
+    model, (nx, nu) = np.hstack([problem.A, problem.B]), problem.B.shape
+    discounts = problem.discount ** np.arange(problem.horizon + 1)
+    hessian = 2 * discounts[-1] * problem.P
+    stages = [Stage(np.zeros((nu, nx)), np.zeros((nu, nu)), np.zeros(nx), discounts[-1])]
+    for discount in discounts[-2::-1]:
+        joint = 2 * discount * problem.H + model.T @ hessian @ model
+        root = np.triu(np.linalg.inv(np.linalg.cholesky(joint[nx:, nx:])).T)
+        stages.append(Stage(root @ (root.T @ joint[nx:, :nx]), root, hessian @ problem.b, discount))
+        hessian = joint[:nx, :nx] - joint[:nx, nx:] @ stages[-1].gain
+        hessian = (hessian + hessian.T) / 2
+    return stages[::-1]
+
+
+def path_lengths(problem: Problem, stages: list[Stage]) -> tuple[Array, list[Array]]:
+    """The length of each constraint's gradient in `v` by stage, and the Gramians of the states in `v`."""
+    rows, gramians = np.hstack([problem.constraints.C, problem.constraints.D]), [np.zeros_like(problem.A)]
+    lengths = []
+    for stage in stages[:-1]:
+        lengths.append(_lengths(rows, stage, gramians[-1]))
+        closed, drive = problem.A - problem.B @ stage.gain, problem.B @ stage.root
+        gramians.append(closed @ gramians[-1] @ closed.T + drive @ drive.T)
+    return np.array(lengths), gramians
+
+
+def _lengths(rows: Array, stage: Stage, gramian: Array) -> Array:
+    on_state, on_action = np.hsplit(rows, [len(gramian)])
+    closed = on_state - on_action @ stage.gain
+    squares = (closed @ gramian * closed).sum(axis=1) + np.square(on_action @ stage.root).sum(axis=1)
+    return np.asarray(np.sqrt(np.maximum(squares, 0)))
+
+
 class HostQP:
     """Its rows are each stage's constraints, and then the terminal rows."""
 
     def __init__(self, problem: Problem, tube: HostTube) -> None:
-        self._problem, self._tube = problem, tube
+        self._problem = problem
         self._model = np.hstack([problem.A, problem.B])
         self._rows = np.hstack([problem.constraints.C, problem.constraints.D])
-        self.stages = self._factor()
+        self.stages = riccati_stages(problem)
         self.limits = np.concatenate([tube.path_limits.ravel(), tube.terminal_bounds])
-        self.lengths = self._gradient_lengths()
+        # Terminal rows over the whole of their stage.
+        self._last = problem.horizon - (problem.terminal_set == "tracking")
+        self._terminal = np.pad(
+            tube.terminal_rows, [(0, 0), (0, self._model.shape[1] - tube.terminal_rows.shape[1])]
+        )
+        on_path, gramians = path_lengths(problem, self.stages)
+        self.lengths = np.append(
+            on_path, _lengths(self._terminal, self.stages[self._last], gramians[self._last])
+        )
 
     def first_action(self, state: Array, reference: Array) -> Array | None:
         """The policy's action, or `None` unless a plan without slack is clearly optimal."""
@@ -61,39 +101,13 @@ class HostQP:
             action, values = self._roll_out(state, feedforward, shortest[0])
         return None
 
-    def _factor(self) -> list[Stage]:
-        problem, (nx, nu) = self._problem, self._problem.B.shape
-        discounts = problem.discount ** np.arange(problem.horizon + 1)
-        hessian = 2 * discounts[-1] * problem.P
-        stages = [Stage(np.zeros((nu, nx)), np.zeros((nu, nu)), np.zeros(nx), discounts[-1])]
-        for discount in discounts[-2::-1]:
-            joint = 2 * discount * problem.H + self._model.T @ hessian @ self._model
-            root = np.triu(np.linalg.inv(np.linalg.cholesky(joint[nx:, nx:])).T)
-            stages.append(Stage(root @ (root.T @ joint[nx:, :nx]), root, hessian @ problem.b, discount))
-            hessian = joint[:nx, :nx] - joint[:nx, nx:] @ stages[-1].gain
-            hessian = (hessian + hessian.T) / 2
-        return stages[::-1]
-
-    def _gradient_lengths(self) -> Array:
-        problem, squares = self._problem, []
-        C, D, G = problem.constraints.C, problem.constraints.D, self._tube.terminal_rows
-        gramian = np.zeros_like(problem.A)
-        for stage in self.stages[:-1]:
-            rows, closed, drive = (
-                C - D @ stage.gain,
-                problem.A - problem.B @ stage.gain,
-                problem.B @ stage.root,
-            )
-            squares.append((rows @ gramian * rows).sum(axis=1) + np.square(D @ stage.root).sum(axis=1))
-            gramian = closed @ gramian @ closed.T + drive @ drive.T
-        squares.append((G @ gramian * G).sum(axis=1))
-        return np.asarray(np.sqrt(np.maximum(np.concatenate(squares), 0)))
-
     def _feedforward(self, reference: Array) -> list[Array]:
         problem, nx, terms = self._problem, len(self._problem.A), []
-        in_cost = problem.h - 2 * problem.H @ reference
-        costate = self.stages[-1].discount * (problem.p - 2 * problem.P @ reference[:nx])
-        for stage in self.stages[-2::-1]:
+        references = np.broadcast_to(reference, (problem.horizon + 1, len(problem.H)))
+        costate = self.stages[-1].discount * (problem.p - 2 * problem.P @ references[-1, :nx])
+        for stage, in_cost in zip(
+            self.stages[-2::-1], problem.h - 2 * references[-2::-1] @ problem.H, strict=True
+        ):
             slope = (costate + stage.offset_slope) @ self._model + stage.discount * in_cost
             terms.append(-stage.root @ (slope[nx:] @ stage.root))
             costate = slope[:nx] - slope[nx:] @ stage.gain
@@ -106,14 +120,16 @@ class HostQP:
             plan.append(np.concatenate([state, term - stage.gain @ state + stage.root @ part]))
             state = self._model @ plan[-1] + self._problem.b
         values = np.array(plan) @ self._rows.T
-        return plan[0][len(state) :], np.concatenate([values.ravel(), self._tube.terminal_rows @ state])
+        plan.append(np.pad(state, (0, self._problem.B.shape[1])))
+        return plan[0][len(state) :], np.append(values, self._terminal @ plan[self._last])
 
     def _gradient(self, row: int) -> Array:
         horizon, (nx, nu) = self._problem.horizon, self._problem.B.shape
         last, constraint = divmod(row, len(self._rows))
         slope, gradient = self._rows[constraint], np.zeros((horizon, nu))
         if last >= horizon:
-            last, slope = horizon - 1, self._tube.terminal_rows[row - horizon * len(self._rows)] @ self._model
+            last, slope = horizon - 1, self._terminal[row - horizon * len(self._rows)]
+            slope = slope[:nx] @ self._model if self._last == horizon else slope
         for k in range(last, -1, -1):
             gradient[k] = slope[nx:] @ self.stages[k].root
             slope = (slope[:nx] - slope[nx:] @ self.stages[k].gain) @ self._model

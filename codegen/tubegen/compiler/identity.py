@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from tubegen.problem.disturbances import enters_directly
 from tubegen.problem.problem import Problem
 from tubegen.problem.stored import to_plain
 
@@ -29,10 +30,12 @@ _COMPUTED = ("A", "B", "b", "P", "K")
 
 
 def identity(problem: Problem) -> str:
-    """Eight bytes, in hexadecimal. Stored blobs carry them, so this function must never change."""
+    """Eight bytes, in hexadecimal. Stored blobs carry them, so those of a problem must never change."""
     set_blocks = ("vertices",) if "vertices" in problem._varying else ("M", "m")
     numbers = {"C": problem.constraints.C, "D": problem.constraints.D}
     numbers["center"] = np.concatenate(problem.terminal_center)
+    if not enters_directly(problem.Bw):
+        numbers["Bw"] = problem.Bw
     for name in (*_FIXED, *set_blocks, *problem._parameters):
         value = problem._value(name)
         numbers[name] = np.zeros_like(value) if name in (*problem.learn, *problem._varying) else value

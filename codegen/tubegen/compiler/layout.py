@@ -32,7 +32,7 @@ class Layout:
         if "vertices" in problem._varying:
             self.support, set_blocks = "vertices", ["vertices"]
         else:
-            is_box = disturbance._is_box and "M" not in problem._varying
+            is_box = disturbance.is_box and "M" not in problem._varying
             self.support, set_blocks = "box" if is_box else "facets", ["M", "m"]
         self.set_size = len(problem._value(set_blocks[-1]))
 

@@ -9,6 +9,7 @@ import numpy as np
 from tubegen.arrays import Array
 from tubegen.errors import ArgumentError
 from tubegen.problem.problem import Problem
+from tubegen.tube.steady import room_of
 
 _LINE = 100
 _SINGLE = np.finfo(np.float32)
@@ -24,6 +25,17 @@ class Precision:
     @property
     def is_single(self) -> bool:
         return self.name == "single"
+
+    @property
+    def epsilon(self) -> float:
+        return float((_SINGLE if self.is_single else np.finfo(float)).eps)
+
+    def nearest(self, array: Array) -> Array:
+        return (
+            np.clip(array, _SINGLE.min, _SINGLE.max).astype(np.float32).astype(float)
+            if self.is_single
+            else array
+        )
 
     def literal(self, value: float) -> str:
         """A C literal that reads back as the nearest number to `value`."""
@@ -58,7 +70,7 @@ class Precision:
         if not self.is_single:
             return np.zeros(len(rows))
         center, offsets = np.concatenate(problem.terminal_center), problem.constraints.c
-        room = np.abs(rows @ center + offsets)
+        room = row_spans(problem)
         size = np.abs(rows) @ np.abs(center) + np.abs(offsets)
         # Far from the origin, the margin must not take up the room.
         margins = _SINGLE_MARGIN * np.maximum(room + np.minimum(size, room), size / 8)
@@ -66,6 +78,12 @@ class Precision:
 
     def _lines(self, row: Array) -> list[str]:
         return textwrap.wrap(", ".join(map(self.literal, row)) + ",", _LINE, break_on_hyphens=False)
+
+
+def row_spans(problem: Problem) -> Array:
+    """The room that each constraint leaves at the terminal centre, which sets the scale of its tolerances."""
+    room = room_of(problem)
+    return room.spans if problem.terminal_set == "tracking" else room.distances
 
 
 def _inherited_rounding(problem: Problem) -> Array:

@@ -9,30 +9,43 @@ import jinja2
 import numpy as np
 
 from tubegen.arrays import Array
-from tubegen.compiler import firmware
+from tubegen.compiler import closed_loop, firmware
 from tubegen.compiler.host_qp import HostQP
-from tubegen.compiler.host_tube import HostTube
 from tubegen.compiler.kernels import parameter_kernels, stage_kernels
 from tubegen.compiler.layout import Layout
-from tubegen.compiler.precision import Precision
+from tubegen.compiler.penalty import penalty_of
+from tubegen.compiler.precision import Precision, row_spans
+from tubegen.loops.loop import Loop
+from tubegen.loops.settings import listed_limits
+from tubegen.loops.stored import to_plain as plain_loop
 from tubegen.problem.blocks import DISTURBANCE_BLOCKS
+from tubegen.problem.disturbances import enters_directly, left_inverse
 from tubegen.problem.problem import Problem
 from tubegen.problem.stored import to_plain
 from tubegen.runtime.manifest import FORMAT, Manifest, digest
+from tubegen.tube.host_tube import HostTube
+from tubegen.tube.steady import SHARE
+from tubegen.tube.tracking import Freedom
 
-# The headers under internal/, in the order of their inclusion, and whether a control-only build has them.
-_HEADERS = {
-    **dict.fromkeys(("names", "precision", "data", "tables", "packs", "vectors"), True),
-    **dict.fromkeys(("matrices", "kernels", "stage"), True),
-    **dict.fromkeys(("simplex", "support", "tightening", "terminal"), False),
-    **dict.fromkeys(("feedforward", "rows", "tolerance", "factor", "working_set"), True),
-    **dict.fromkeys(("active_set", "mpc", "fallback"), True),
-    **dict.fromkeys(("riccati", "priorities", "exploration", "update", "blob"), False),
-    **dict.fromkeys(("tube_slopes", "sensitivity"), False),
-    "start": True,
-}
-_LIBRARY = ("NAME.h", "NAME.c", "internal/workspace.h", "python/binding.c", "__init__.py")
-_PROJECT = ("Makefile", "CMakeLists.txt", "README.md", "example/main.c", "selftest/main.c")
+
+def _headers(problem: Problem, full: bool, is_loop: bool) -> list[str]:
+    """The templates under library/ that become the headers under internal/, in the order of their inclusion."""
+    tracking, can_move_limits = problem.terminal_set == "tracking", full or is_loop
+    groups = (
+        (True, "names numerics/precision data tables numerics/packs numerics/vectors numerics/matrices"),
+        (True, "kernels qp/stage"),
+        (can_move_limits, "numerics/simplex tube/action_bounds"),
+        (can_move_limits and tracking, "tube/steady"),
+        (full, "tube/support tube/tightening"),
+        (full and problem.terminal_set, "tube/tracking" if tracking else "tube/terminal"),
+        (True, "qp/feedforward qp/rows qp/tolerance qp/factor qp/working_set qp/active_set qp/ranking"),
+        (True, "qp/mpc qp/fallback"),
+        (full, "qp/riccati qp/priorities qp/exploration tube/update tube/blob"),
+        (full, "derivatives/tube_slopes derivatives/sensitivity"),
+        (is_loop, "loop/signals loop/loop_limits loop/predictor loop/references loop/step"),
+        (True, "start"),
+    )
+    return [header for is_needed, group in groups if is_needed for header in group.split()]
 
 
 @dataclass(frozen=True)
@@ -43,6 +56,7 @@ class Source:
     effective: Problem
     enlargement: Array
     identity: str
+    loop: Loop | None = None
 
 
 @cache
@@ -71,6 +85,10 @@ def _is_dense(layout: Layout) -> bool:
     return bool(model.nnz() >= max(64, model.numel() / 3))
 
 
+def _closed_loop_varies(layout: Layout) -> bool:
+    return layout.blocks["model"].varies or layout.blocks["K"].varies
+
+
 def _rounded_up(count: int, multiple: int = 8) -> int:
     return -(-count // multiple) * multiple
 
@@ -79,7 +97,8 @@ def _padded(matrix: Array) -> Array:
     return np.pad(matrix, [(0, 0), (0, -matrix.shape[1] % 8)])
 
 
-def _lengths(problem: Problem, capacity: int, dense_model: bool) -> dict[str, int]:
+def _lengths(source: Source, tube: HostTube, capacity: int, dense_model: bool) -> dict[str, int]:
+    problem = source.problem
     nx, nu = problem.B.shape
     constraints, stored = max(len(problem.constraints.c), 1), 8 if dense_model else 1
     first_terminal, terminal = _rounded_up(problem.horizon * constraints), _rounded_up(max(capacity, 1))
@@ -94,11 +113,30 @@ def _lengths(problem: Problem, capacity: int, dense_model: bool) -> dict[str, in
         "NT": terminal,
         "FIRST_TERMINAL_ROW": first_terminal,
         "ROWS": _rounded_up(first_terminal + terminal, 32),
+        "LATE_TERMS": max(terminal, tube.tracking.late_terms if tube.tracking else 0),
+    } | ({"LIMITS": len(listed_limits(source.loop))} if source.loop else {})
+
+
+def _steady(tube: HostTube) -> dict[str, Any] | None:
+    """A tracking set's tables. C has no empty arrays, so one row that always holds stands in for none."""
+    if (tracking := tube.tracking) is None:
+        return None
+    room = tracking.room
+    tables = {
+        "opposite": room.opposite,
+        "scales": room.scales,
+        "at_center": room.at_center,
+        "tails": tracking.tails,
+    }
+    tables |= {"kept_steps": tracking.kept_steps, "settling_steps": tracking.settling_steps}
+    return {"share": SHARE} | {
+        name: table if len(table) else np.array([-1 if name == "opposite" else 0])
+        for name, table in tables.items()
     }
 
 
 def _context(
-    source: Source, layout: Layout, capacity: int, margins: Array, precision: Precision, full: bool
+    source: Source, layout: Layout, tube: HostTube, capacity: int, precision: Precision, full: bool
 ) -> dict[str, Any]:
     problem = source.problem
     nx, nu = problem.B.shape
@@ -106,7 +144,7 @@ def _context(
     if len(rows) == 0:
         rows = np.zeros((1, nx + nu))
     model, dense_model = layout.blocks["model"].value, _is_dense(layout)
-    lengths, bounds = _lengths(problem, capacity, dense_model), np.array(firmware.stated_bounds(problem))
+    lengths, bounds = _lengths(source, tube, capacity, dense_model), np.array(firmware.stated_bounds(problem))
     kernels = stage_kernels(layout, rows, dense_model, precision)
     return {
         "problem": problem,
@@ -116,7 +154,14 @@ def _context(
         "nu": nu,
         "single": precision.is_single,
         "full": full,
-        "headers": [header for header, always in _HEADERS.items() if always or full],
+        "headers": [header.rpartition("/")[2] for header in _headers(problem, full, bool(source.loop))],
+        "tracking": problem.terminal_set == "tracking",
+        "steady": _steady(tube),
+        "closed": source.loop and closed_loop.loop_tables(source.loop, problem, precision),
+        "penalty": penalty_of(problem, row_spans(problem), bool(source.loop)),
+        "has_entry": not enters_directly(problem.Bw),
+        "entry_inverse": left_inverse(problem.Bw),
+        "closed_loop_varies": _closed_loop_varies(layout),
         "lengths": lengths,
         "max_iterations": 400 + 20 * (lengths["ROWS"] + problem.horizon * nu),
         "rows": rows,
@@ -124,8 +169,8 @@ def _context(
             "STATE_ONLY" if not row[nx:].any() else "MIXED" if row[:nx].any() else "ACTION_ONLY"
             for row in rows
         ],
-        "row_spans": np.abs(rows @ np.concatenate(problem.terminal_center) + layout.blocks["c"].value),
-        "row_margins": np.resize(margins, len(rows)),
+        "row_spans": row_spans(problem) if len(problem.constraints.c) else np.ones(1),
+        "row_margins": np.resize(precision.margins(problem), len(rows)),
         "stated_bounds": {"STATE": bounds[:, :nx], "ACTION": bounds[:, nx:]},
         "layout": layout,
         "enlargement": source.enlargement,
@@ -147,29 +192,44 @@ def render(
 ) -> tuple[dict[str, str], Manifest]:
     """The files by relative path, and their manifest. `as_project` adds what only a C project needs."""
     problem, effective, environment = source.problem, source.effective, _environment(precision)
-    margins = precision.margins(problem)
-    tube = HostTube(effective, margins, is_final=control_only)
-    capacity = max(tube.capacity, least_capacity)
-    layout = Layout(problem, can_grow=not control_only)
-    context = _context(source, layout, capacity, margins, precision, not control_only)
+    layout, loop = Layout(problem, can_grow=not control_only), source.loop
+    freedom = Freedom(_closed_loop_varies(layout), layout.blocks["c"].varies or loop is not None)
+    tube = HostTube(effective, precision.margins(problem), control_only, freedom)
+    capacity = max(tube.capacity, least_capacity, int(tube.tracking is not None))
+    context = _context(source, layout, tube, capacity, precision, not control_only)
 
-    def filled(*templates: str) -> dict[str, str]:
+    def filled(templates: dict[str, str]) -> dict[str, str]:
         return {
-            template.replace("NAME", problem.name): environment.get_template(f"{template}.j2").render(context)
-            for template in templates
+            path: environment.get_template(f"{name}.j2").render(context) for path, name in templates.items()
         }
 
     qp = HostQP(effective, tube) if control_only or as_project else None
     if qp and control_only:
-        context["tables"] = firmware.constant_tables(effective, tube, qp, context["lengths"], precision)
-    files = filled(*_LIBRARY, *(f"internal/{header}.h" for header in context["headers"]))
+        context["tables"] = firmware.constant_tables(
+            effective, tube, qp, context["lengths"], precision, bool(loop)
+        )
+    headers = ["workspace", *_headers(problem, not control_only, bool(loop))]
+    files = filled(
+        {f"{problem.name}.{kind}": f"library/NAME.{kind}" for kind in "hc"}
+        | {f"internal/{header.rpartition('/')[2]}.h": f"library/{header}.h" for header in headers}
+        | {path: path for path in ("python/binding.c", "__init__.py")}
+    )
     if qp and as_project:
         declarations = files[f"{problem.name}.h"] + files["internal/workspace.h"]
         context["footprint"] = firmware.footprint(
             problem.name, declarations, problem, layout.set_size, precision
         )
-        context |= firmware.self_test(effective, tube, qp, precision)
-        files |= filled(*_PROJECT)
+        if loop:
+            context |= closed_loop.self_test(loop, context["closed"], effective, tube, qp, precision)
+        else:
+            context |= firmware.self_test(effective, tube, qp, precision)
+        files |= filled(
+            {path: path for path in ("Makefile", "CMakeLists.txt", "README.md")}
+            | {
+                f"{folder}/main.c": f"{folder}/{'loop' if loop else 'main'}.c"
+                for folder in ("example", "selftest")
+            }
+        )
     return files, Manifest(
         format=FORMAT,
         precision=precision.name,
@@ -184,4 +244,5 @@ def render(
         data_size=layout.data_size,
         problem=to_plain(problem),
         files={relative: digest(text.encode()) for relative, text in files.items()},
+        loop=loop and plain_loop(loop),
     )

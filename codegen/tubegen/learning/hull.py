@@ -107,7 +107,7 @@ class SampleHull:
         if (envelope := self.envelope) is None:
             return self.vertices
         to_disturbance, drift = np.eye(self._states), np.zeros(self._states)
-        if envelope._dimension > self._states:
+        if envelope.dimension > self._states:
             to_disturbance, drift = np.hstack([-self._model()[:, :-1], to_disturbance]), self._model()[:, -1]
-        farthest = envelope._farthest_point_function()
+        farthest = envelope.farthest_point_function()
         return np.array([to_disturbance @ farthest(row) - drift for row in disturbance.M @ to_disturbance])

@@ -60,7 +60,7 @@ def fixed_arrays(mpc: Controller, design: SafeDesign) -> dict[str, Array]:
         )
     if design.max_vertices is not None and mpc._manifest.support == "vertices":
         raise ArgumentError("max_vertices needs a disturbance set that is learned by its facets")
-    lower, upper = problem._bounded_set._bounding_box
+    lower, upper = problem._bounded_set.bounding_box
     least_c = np.minimum(problem.constraints.c, mpc.problem.constraints.c)
     scales = parameter_scales(mpc, problem)
     for name, factor in design.scale.items():
@@ -93,10 +93,10 @@ def _duties(design: SafeDesign, states: int, by_vertices: bool) -> dict[str, Arr
         raise ArgumentError(f"margin must not be negative; got {margin.min():g}")
     points, half_widths = np.empty((0, states)), np.zeros(states)
     if prior is not None:
-        lower, upper = prior._bounding_box
+        lower, upper = prior.bounding_box
         if len(lower) != states or not (np.isfinite(upper - lower).all() and (lower <= upper).all()):
             raise ArgumentError(f"prior must be a bounded set that is not empty, with {states} columns")
-        if prior._is_box:
+        if prior.is_box:
             points, half_widths = np.array([lower + upper]) / 2, (upper - lower) / 2
         else:
             points = vertices_of(prior)

@@ -21,7 +21,7 @@ def _first_positive(*candidates: Array | float) -> Array:
 
 def typical_sizes(problem: Problem) -> Array:
     """For each state and action: how far the disturbances move it, or else its limit, or else its cost."""
-    lower, upper = problem._bounded_set._bounding_box
+    lower, upper = problem._bounded_set.bounding_box
     closed_loop, covariance = problem.A - problem.B @ problem.K, np.diag(((upper - lower) / 2) ** 2)
     if spectral_radius(closed_loop) < 1:
         closed_loop, (units, _) = scipy.linalg.matrix_balance(closed_loop, permute=False, separate=True)
@@ -43,7 +43,7 @@ def _room(problem: Problem) -> Array:
 def block_scales(problem: Problem) -> dict[str, Array]:
     sizes, nx = typical_sizes(problem), len(problem.A)
     state, action = sizes[:nx], sizes[nx:]
-    lower, upper = problem._bounded_set._bounding_box
+    lower, upper = problem._bounded_set.bounding_box
     noise = _first_positive((upper - lower) / 2, state / 10)
     stage_cost = _first_positive(np.diag(problem.H) @ sizes**2)
     final_cost = _first_positive(np.diag(problem.P) @ state**2, stage_cost)

@@ -20,7 +20,7 @@ def vertices_of(polytope: Polytope) -> Array:
     facets, dimension = polytope.M.shape
     if math.comb(facets, dimension) > _MOST_CANDIDATES:
         raise ArgumentError("prior has too many facets; give it as a box, or by Polytope.from_vertices")
-    lower, upper = polytope._bounding_box
+    lower, upper = polytope.bounding_box
     units = np.maximum(np.abs(lower), np.abs(upper))
     rows = polytope.M * np.where(units > 0, units, 1.0)
     lengths = np.maximum(np.linalg.norm(rows, axis=1), np.finfo(float).tiny)

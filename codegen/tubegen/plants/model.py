@@ -57,24 +57,24 @@ def resampled(samples: Array) -> Noise:
 
 
 def on_vertices(bounded: Polytope) -> Noise:
-    if bounded._is_box:
-        lower, upper = bounded._bounding_box
+    if bounded.is_box:
+        lower, upper = bounded.bounding_box
         return lambda rng: np.where(rng.random(len(lower)) < 0.5, lower, upper)
     return resampled(_some_vertices(bounded))
 
 
 def inside(bounded: Polytope) -> Noise:
     """Uniform in a box. Any other set may be flat or fill little of its box, so its vertices are mixed."""
-    if bounded._is_box:
-        return lambda rng: rng.uniform(*bounded._bounding_box)
+    if bounded.is_box:
+        return lambda rng: rng.uniform(*bounded.bounding_box)
     vertices = _some_vertices(bounded)
-    count = bounded._dimension + 1
+    count = bounded.dimension + 1
     return lambda rng: rng.dirichlet(np.full(count, 0.5)) @ rng.choice(vertices, count)
 
 
 def _some_vertices(bounded: Polytope) -> Array:
-    lower, upper = bounded._bounding_box
+    lower, upper = bounded.bounding_box
     directions = np.random.default_rng(0).normal(size=(_VERTICES_FOR_EACH_STATE * len(lower), len(lower)))
-    farthest = bounded._farthest_point_function()
+    farthest = bounded.farthest_point_function()
     points = np.array([farthest(row) for row in directions / np.where(upper > lower, upper - lower, 1.0)])
     return np.asarray(points + _PULL_INWARD * (points.mean(axis=0) - points))

@@ -35,7 +35,7 @@ def state_space(
     on_state = ~problem.constraints.D.any(axis=1)
     limits = Polytope(problem.constraints.C[on_state], -problem.constraints.c[on_state])
     points = np.vstack([*tube, setpoint[:2], problem.terminal_center[0]])
-    window = polygons.rectangle(*polygons.extent(*limits._bounding_box, points))
+    window = polygons.rectangle(*polygons.extent(*limits.bounding_box, points))
 
     figure, axes = _canvas(labels)
     _fill(axes, polygons.clip(window, limits.M, limits.m), "state constraints", "#d5e8f7")

@@ -42,7 +42,7 @@ def clip(polygon: Array, rows: Array, bounds: Array) -> Array:
 
 
 def corners(bounded: Polytope) -> Array:
-    return clip(rectangle(*bounded._bounding_box), bounded.M, bounded.m)
+    return clip(rectangle(*bounded.bounding_box), bounded.M, bounded.m)
 
 
 def around_centre(points: Array) -> Array:

@@ -1,9 +1,11 @@
 """Checks of the model and the cost, and the default LQR design."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 import scipy.linalg
+from numpy.typing import NDArray
 
 from tubegen.arrays import Array
 from tubegen.errors import ArgumentError
@@ -14,6 +16,10 @@ _STABLE_RADIUS = 1 - 1e-7
 
 def spectral_radius(matrix: Array) -> float:
     return float(np.abs(np.linalg.eigvals(matrix)).max())
+
+
+def is_stable(matrix: Array) -> bool:
+    return spectral_radius(matrix) < _STABLE_RADIUS
 
 
 def _least_scaled_eigenvalue(matrix: Array) -> float:
@@ -72,7 +78,7 @@ def lqr(A: Array, B: Array, H: Array) -> tuple[Array, Array]:
         with warnings.catch_warnings(action="ignore"):
             P = scipy.linalg.solve_discrete_are(A, B, Q, R, s=S)
             K = np.linalg.solve(R + B.T @ P @ B, B.T @ P @ A + S.T)
-        if spectral_radius(A - B @ K) < _STABLE_RADIUS:
+        if is_stable(A - B @ K):
             return (P + P.T) / 2, K * units[:, None]
     except (np.linalg.LinAlgError, ValueError):
         pass
@@ -92,17 +98,27 @@ def lqr_blocks(A: Array, B: Array, H: Array, P: Array, K: Array, tolerance: floa
     return [key for key, ours, best in pairs if np.abs(ours - best).max() <= tolerance * np.abs(best).max()]
 
 
-def _require_stabilisable(A: Array, B: Array) -> None:
-    """The Popov-Belevitch-Hautus test."""
+def unreached_mode(A: Array, B: Array) -> tuple[str, NDArray[Any]] | None:
+    """A mode that does not decay and that `B` cannot move, as text, and its left eigenvector.
+
+    This is the Popov-Belevitch-Hautus test.
+    """
     with np.errstate(invalid="ignore"):  # SciPy casts huge scales to integers that it does not use
         balanced, (units, _) = scipy.linalg.matrix_balance(A, permute=False, separate=True)
     inputs = B / units[:, None]
     inputs /= np.linalg.norm(inputs, axis=0) + np.finfo(float).tiny
     for mode in np.linalg.eigvals(A):
-        widths = np.linalg.svd(np.hstack([mode * np.eye(len(A)) - balanced, inputs]), compute_uv=False)
-        if abs(mode) >= _STABLE_RADIUS and widths[-1] <= 1e-8 * widths[0]:
-            raise ArgumentError(
-                f"the plant (A, B) cannot be stabilised: no action reaches the mode of A at "
-                f"{mode if mode.imag else mode.real:.6g}. Add an input to B that drives it, "
-                "or take it out of the model"
-            )
+        if abs(mode) < _STABLE_RADIUS:
+            continue
+        left, widths, _ = np.linalg.svd(np.hstack([mode * np.eye(len(A)) - balanced, inputs]))
+        if widths[-1] <= 1e-8 * widths[0]:
+            return f"{mode if mode.imag else mode.real:.6g}", left[:, -1].conj() / units
+    return None
+
+
+def _require_stabilisable(A: Array, B: Array) -> None:
+    if unreached := unreached_mode(A, B):
+        raise ArgumentError(
+            f"the plant (A, B) cannot be stabilised: no action reaches the mode of A at {unreached[0]}. "
+            "Add an input to B that drives it, or take it out of the model"
+        )

@@ -38,6 +38,12 @@ def parameter(name: str, value: ArrayLike, lower: ArrayLike = -np.inf, upper: Ar
     return ca.reshape(declared.symbols, declared.value.shape[::-1]).T
 
 
+def weighted_squares(name: str, rows: Array, weights: Array, lower: Array) -> ca.SX:
+    """The matrix of `sum(weights * (rows z)^2)`, with the weights as a parameter of this name."""
+    sparse = ca.sparsify(ca.DM(rows))
+    return sparse.T @ ca.diag(parameter(name, weights, lower)) @ sparse
+
+
 def declare(name: str, value: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Parameter:
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,63}", name):
         raise ArgumentError(f"parameter name {name!r:.80} must be a letter, then letters, digits or _")

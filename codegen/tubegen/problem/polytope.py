@@ -72,32 +72,32 @@ class Polytope:
         return frozen(normals), frozen((self._vertices @ normals.T).max(axis=0))
 
     @cached_property
-    def _bounding_box(self) -> tuple[Array, Array]:
+    def bounding_box(self) -> tuple[Array, Array]:
         """Lower and upper corner; infinite where the set is unbounded, and crossed if it is empty."""
-        if self._is_box:
-            return -self.m[self._dimension :], self.m[: self._dimension]
-        support, axes = self._support_function(), np.eye(self._dimension)
+        if self.is_box:
+            return -self.m[self.dimension :], self.m[: self.dimension]
+        support, axes = self.support_function(), np.eye(self.dimension)
         lower, upper = -support(-axes), support(axes)
         return (np.minimum(lower, upper) if np.isfinite(lower).all() else lower), upper
 
-    def _support_function(self) -> Callable[[Array], Array]:
+    def support_function(self) -> Callable[[Array], Array]:
         """From directions, one in each row, to how far the set reaches along them."""
         if (vertices := self._vertices) is not None:
             return lambda rows: (rows @ vertices.T).max(axis=1)
-        if self._is_box:
-            lower, upper = self._bounding_box
+        if self.is_box:
+            lower, upper = self.bounding_box
             return lambda rows: np.maximum(rows * lower, rows * upper).sum(axis=1)
         from tubegen.problem.linear_program import LinearProgram
 
         program = LinearProgram(self.M, self.m)
         return lambda rows: np.array([program.maximise(row) for row in rows])
 
-    def _farthest_point_function(self) -> Callable[[Array], Array]:
+    def farthest_point_function(self) -> Callable[[Array], Array]:
         """From a direction to a point of the set that is farthest along it. The set must be bounded there."""
         if (vertices := self._vertices) is not None:
             return lambda direction: vertices[np.argmax(vertices @ direction)]
-        if self._is_box:
-            lower, upper = self._bounding_box
+        if self.is_box:
+            lower, upper = self.bounding_box
             return lambda direction: np.where(direction > 0, upper, lower)
         from tubegen.problem.linear_program import LinearProgram
 
@@ -110,12 +110,12 @@ class Polytope:
         return farthest
 
     @property
-    def _dimension(self) -> int:
+    def dimension(self) -> int:
         return int((self.M if self._vertices is None else self._vertices).shape[1])
 
     @cached_property
-    def _is_box(self) -> bool:
-        identity = np.eye(self._dimension)
+    def is_box(self) -> bool:
+        identity = np.eye(self.dimension)
         return self._vertices is None and np.array_equal(self.M, np.vstack([identity, -identity]))
 
     def __repr__(self) -> str:

@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,6 +26,8 @@ from tubegen.errors import ArgumentError
 from tubegen.problem import control, limits, models, toml_file, toml_writer
 from tubegen.problem.blocks import DISTURBANCE_BLOCKS, Entries, as_entries, symbolic_only
 from tubegen.problem.constraints import Constraints
+from tubegen.problem.disturbances import disturbance_names, enters_directly
+from tubegen.problem.frozen import ReadOnly
 from tubegen.problem.learnable import as_learned_blocks, require_solid, varying_blocks
 from tubegen.problem.names import as_names, default_names
 from tubegen.problem.polytope import Polytope
@@ -42,8 +44,8 @@ _SYSTEM_HEADERS = re.compile(
 _LEAST_FINAL_WEIGHT = 1e-100
 
 
-class Problem:
-    """A linear model `s+ = A s + B a + b + w`, its cost, its constraints and its disturbance set.
+class Problem(ReadOnly):
+    """A linear model `s+ = A s + B a + b + Bw w`, its cost, its constraints and its disturbance set.
 
     Every argument is checked here and is then a read-only attribute, with defaults filled in.
     """
@@ -58,6 +60,7 @@ class Problem:
         horizon: int,
         constraints: Constraints | None = None,
         disturbance: Polytope | None = None,
+        Bw: ArrayLike | None = None,
         b: ArrayLike | None = None,
         h: ArrayLike | None = None,
         P: ArrayLike | None = None,
@@ -67,7 +70,7 @@ class Problem:
         penalty: float = 1e6,
         reference: ArrayLike | None = None,
         terminal_center: tuple[ArrayLike, ArrayLike] | None = None,
-        terminal_set: bool = True,
+        terminal_set: bool | Literal["tracking"] = True,
         initial_hessian: ArrayLike | None = None,
         initial_gradient: ArrayLike | None = None,
         initial_offset: float = 0.0,
@@ -77,7 +80,7 @@ class Problem:
         action_names: Iterable[str] | None = None,
         sampling_time: float | None = None,
     ) -> None:
-        self.name = _as_name(name)
+        self.name = as_controller_name(name)
         self._expressions: dict[str, Entries] = {}
         nx = len(self._block("A", A, (None, None), "a row and column for each state"))
         limits.require_at_most("states", nx)
@@ -90,6 +93,7 @@ class Problem:
         self.state_names, self.action_names = as_names(state_names, action_names, nx, nu)
         self.sampling_time = None if sampling_time is None else models.as_sampling_time(sampling_time)
         per_state, per_both = "an entry for each state", "for each state and then each action"
+        self.Bw = _as_entry(Bw, nx)
         self.b = self._block("b", b, (nx,), per_state)
         self.H = self._quadratic("H", H, nx + nu, per_both)
         control.require_semidefinite("H", self.H)
@@ -100,21 +104,22 @@ class Problem:
         self.initial_offset = float(self._block("initial_offset", initial_offset, (), "a single number"))
         self.reference = frozen(np.zeros(nx + nu) if reference is None else as_reference(reference, nx, nu))
 
-        self.horizon = _as_horizon(horizon, nu)
+        self.horizon = as_horizon(horizon, nu)
         self.discount = _as_discount(discount, self.horizon)
-        self.penalty = as_number("penalty", penalty)
+        is_exact = isinstance(penalty, float | np.floating) and penalty == np.inf
+        self.penalty = np.inf if is_exact else as_number("penalty", penalty)
         if self.penalty <= 0:
             raise ArgumentError(f"penalty must be positive; got {self.penalty:g}")
 
         self.constraints = _as_constraints(constraints, self.state_names, self.action_names)
         limits.require_at_most("constraints", len(self.constraints.c))
-        self.disturbance = None if disturbance is None else _as_disturbance(disturbance, self.state_names)
+        self.disturbance = (
+            None if disturbance is None else _as_disturbance(disturbance, self.Bw, self.state_names)
+        )
         self._expressions |= self.constraints._expressions
         self._expressions |= self.disturbance._expressions if self.disturbance else {}
 
-        if not isinstance(terminal_set, bool | np.bool_):
-            raise ArgumentError(f"terminal_set must be True or False; got {terminal_set!r:.80}")
-        self.terminal_set = bool(terminal_set)
+        self.terminal_set = _as_terminal_set(terminal_set)
         center = (None, None) if terminal_center is None else terminal_center
         center_state, center_action = as_pair("terminal_center", center, "(state, action)")
         self.terminal_center = (
@@ -140,7 +145,7 @@ class Problem:
         if self.terminal_set or not self._varying.isdisjoint("ABK"):
             control.require_stable(self.A, self.B, self.K)
         control.require_strictly_convex(self.A, self.B, self.H, self.P, self.discount, self.horizon)
-        self._checked = True
+        self._seal()
 
     @classmethod
     def from_file(cls, path: str | os.PathLike[str]) -> "Problem":
@@ -164,9 +169,10 @@ class Problem:
 
     def replace(self, **changes: Any) -> "Problem":
         """A problem with some arguments changed. `P` and `K` stay, unless they are set to `None`."""
-        stated = {key: value for key, value in vars(self).items() if not key.startswith("_")}
-        for key in changes.keys() - stated.keys():
-            raise ArgumentError(f"{key} is not an argument of Problem; use one of: {', '.join(stated)}")
+        self._arguments(changes)  # refuses an unknown name
+        stated = self._arguments({})
+        if enters_directly(self.Bw):
+            stated["Bw"] = None  # so that it follows a change of size
         stated |= {key: entries for key, entries in self._expressions.items() if key in stated}
         for kind, size in zip(("state", "action"), self.B.shape, strict=True):
             if stated[f"{kind}_names"] == default_names(kind, size):
@@ -201,13 +207,13 @@ class Problem:
     @property
     def _bounded_set(self) -> Polytope:
         """The disturbance set, which is a single point in nominal MPC."""
-        return self.disturbance or Polytope.box(np.zeros(len(self.A)), np.zeros(len(self.A)))
+        return self.disturbance or Polytope.box(*np.zeros((2, self.Bw.shape[1])))
 
     @property
     def _resting_point(self) -> Array:
-        """The steady state and action of the terminal law or, without a terminal set, its centre."""
+        """The steady state and action of the terminal law or, where there is no one law, the centre."""
         state, action = self.terminal_center
-        if not self.terminal_set:
+        if self.terminal_set is not True:
             return np.concatenate([state, action])
         feedforward, closed_loop = action + self.K @ state, self.A - self.B @ self.K
         steady = np.linalg.solve(np.eye(len(state)) - closed_loop, self.B @ feedforward + self.b)
@@ -218,11 +224,6 @@ class Problem:
 
         return stored.from_plain, (stored.to_plain(self),)
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if hasattr(self, "_checked"):
-            raise AttributeError(f"a Problem is read-only; make a new one to change {name}")
-        super().__setattr__(name, value)
-
     def __repr__(self) -> str:
         states, actions = self.B.shape
         return (
@@ -231,7 +232,7 @@ class Problem:
         )
 
 
-def _as_name(name: str) -> str:
+def as_controller_name(name: str) -> str:
     if not isinstance(name, str) or not re.fullmatch(r"[A-Za-z][A-Za-z0-9_]{0,63}", name):
         raise ArgumentError(
             f"name {name!r:.80} cannot prefix C names; start with a letter and use up to 64 ASCII letters, "
@@ -240,6 +241,24 @@ def _as_name(name: str) -> str:
     if keyword.iskeyword(name) or _SYSTEM_HEADERS.fullmatch(name):
         raise ArgumentError(f"name {name!r} is a Python keyword or a C header; choose another")
     return name
+
+
+def _as_entry(Bw: ArrayLike | None, states: int) -> Array:
+    if Bw is None:
+        return frozen(np.eye(states))
+    entry = as_array("Bw", Bw, (states, None), "a row for each state and a column for each disturbance")
+    if not entry.size:
+        raise ArgumentError("Bw has no columns; for nominal MPC, leave out both Bw and disturbance")
+    limits.require_at_most("states", entry.shape[1])
+    return frozen(entry)
+
+
+def _as_terminal_set(kind: Any) -> bool | Literal["tracking"]:
+    if isinstance(kind, str) and kind == "tracking":
+        return "tracking"
+    if not isinstance(kind, bool | np.bool_):
+        raise ArgumentError(f"terminal_set must be True or False, or 'tracking'; got {kind!r:.80}")
+    return bool(kind)
 
 
 def _center(name: str, value: ArrayLike | None, size: int, kind: str) -> Array:
@@ -254,7 +273,7 @@ def _parameters_in(expressions: Mapping[str, Entries]) -> dict[str, "Parameter"]
     return parameters_in("the problem", expressions.values())
 
 
-def _as_horizon(horizon: int, actions: int) -> int:
+def as_horizon(horizon: int, actions: int) -> int:
     steps = as_count("horizon", horizon)
     if steps * actions > limits.DECISIONS:
         raise ArgumentError(
@@ -284,18 +303,20 @@ def _as_constraints(
     return constraints._sized(states, actions)
 
 
-def _as_disturbance(disturbance: Polytope, states: tuple[str, ...]) -> Polytope:
+def _as_disturbance(disturbance: Polytope, Bw: Array, states: tuple[str, ...]) -> Polytope:
     if not isinstance(disturbance, Polytope):
         raise ArgumentError("disturbance must be a Polytope, such as Polytope.box(lower, upper), or None")
     name, rows = ("M", disturbance.M) if disturbance.vertices is None else ("vertices", disturbance.vertices)
-    as_array(f"disturbance.{name}", rows, (len(rows), len(states)), "one column for each state")
+    each = "state" if enters_directly(Bw) else "column of Bw"
+    as_array(f"disturbance.{name}", rows, (len(rows), Bw.shape[1]), f"one column for each {each}")
     limits.require_at_most("facets" if name == "M" else name, len(rows))
-    lower, upper = disturbance._bounding_box
+    lower, upper = disturbance.bounding_box
     if (lower > upper).any():
         raise ArgumentError("disturbance is empty: no w satisfies M w <= m; raise m or check the signs in M")
     for axis in np.flatnonzero(np.isinf(lower) | np.isinf(upper)):
         side = "above" if np.isinf(upper[axis]) else "below"
-        label = "" if states[axis] == f"state[{axis}]" else f" ({states[axis]})"
+        entry = disturbance_names(Bw, states)[axis]
+        label = "" if entry in (f"state[{axis}]", f"w[{axis}]") else f" ({entry})"
         raise ArgumentError(
             f"disturbance is unbounded; add a row to M that bounds w[{axis}]{label} from {side}"
         )

@@ -8,6 +8,7 @@ import numpy as np
 from tubegen.arrays import Array
 from tubegen.problem.blocks import DISTURBANCE_BLOCKS, Entries
 from tubegen.problem.constraints import Constraints
+from tubegen.problem.disturbances import enters_directly
 from tubegen.problem.polytope import Polytope
 from tubegen.problem.problem import Problem
 
@@ -21,6 +22,9 @@ def _plain(value: Any) -> Any:
 def to_plain(problem: Problem) -> dict[str, Any]:
     """Every argument at its value, and beside them the parameters and the blocks that are expressions."""
     stated = {key: _plain(value) for key, value in vars(problem).items() if not key.startswith("_")}
+    if enters_directly(problem.Bw):
+        del stated["Bw"]
+    stated["penalty"] = _bounds(np.array(problem.penalty))
     stated["constraints"] = {
         key: _plain(getattr(problem.constraints, key)) for key in ("C", "D", "c", "names")
     }
@@ -50,6 +54,7 @@ def from_plain(
     """The problem, with `values` for some of its blocks and parameters, and W enlarged as in the C."""
     values = values or {}
     arguments = {**stated, **stated["constraints"], **(stated["disturbance"] or {})}
+    arguments["penalty"] = float(stated["penalty"])
     if "vertices" in arguments and not {"M", "m"}.isdisjoint(values):
         arguments |= _facets(arguments.pop("vertices"))
     arguments |= {name: value for name, value in values.items() if name not in stated["parameters"]}
@@ -58,7 +63,7 @@ def from_plain(
     arguments["constraints"] = Constraints(*(arguments.pop(key) for key in ("C", "D", "c", "names")))
     disturbance = {key: np.asarray(arguments.pop(key)) for key in DISTURBANCE_BLOCKS if key in arguments}
     if enlargement is not None and enlargement.any():
-        disturbance = _enlarged(disturbance, enlargement, len(stated["A"]))
+        disturbance = _enlarged(disturbance, enlargement, len(stated.get("Bw", stated["A"])[0]))
     if "vertices" in disturbance:
         arguments["disturbance"] = Polytope.from_vertices(disturbance["vertices"])
     elif disturbance:
@@ -93,11 +98,11 @@ def _expressions(
     }
 
 
-def _enlarged(blocks: dict[str, Entries], enlargement: Array, states: int) -> dict[str, Entries]:
+def _enlarged(blocks: dict[str, Entries], enlargement: Array, dimension: int) -> dict[str, Entries]:
     if "vertices" in blocks and len(enlargement) == 1:
         vertices = blocks["vertices"]
         return {"vertices": vertices + enlargement[0] * (vertices - vertices.sum(axis=0) / len(vertices))}
     if "vertices" in blocks:
         blocks = _facets(blocks["vertices"])
-    nominal = Polytope.box(np.zeros(states), np.zeros(states))
+    nominal = Polytope.box(np.zeros(dimension), np.zeros(dimension))
     return {"M": blocks.get("M", nominal.M), "m": blocks.get("m", nominal.m) + enlargement}

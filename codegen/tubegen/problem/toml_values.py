@@ -1,6 +1,5 @@
 """The ways in which a problem file may give an array: inline, in another file, or by name."""
 
-import difflib
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,29 +10,28 @@ from tubegen.arrays import Array, as_array, as_floats
 from tubegen.data.matrices import read_matrix
 from tubegen.errors import ArgumentError
 from tubegen.problem import limits
-from tubegen.problem.names import as_names
+from tubegen.problem.names import as_names, require_name
 
 
-class Values:
-    """Resolves the arrays of one file. `A` and `B` come first, since they give the sizes."""
+class Arrays:
+    """Resolves arrays that are inline, or in files in `folder`. A file's header may hold any of `names`."""
 
-    def __init__(self, document: Mapping[str, Any], folder: Path) -> None:
-        self._folder = folder
-        stated = [document.get(key) for key in ("state_names", "action_names")]
-        self.names = tuple(str(name) for names in stated if isinstance(names, list) for name in names)
+    def __init__(self, folder: Path, names: Sequence[str]) -> None:
+        self._folder, self.names = folder, tuple(names)
+
+    def square(self, key: str, value: Any) -> Array:
         # A square matrix of two or more rows never has one column, so two is the reading to prefer.
-        A = as_array("A", self.matrix("A", document["A"], 2), (None, None), "a row and column for each state")
-        limits.require_at_most("states", len(A))
-        self.A = as_array("A", A, (len(A), len(A)), "a row and column for each state")
-        H = self.matrix("H", document["H"], 2)
-        actions = len(H) - len(A) if isinstance(H, list | np.ndarray) else None
-        B = self.matrix("B", document["B"], len(stated[1]) if isinstance(stated[1], list) else actions)
-        if isinstance(document["B"], str) and B.shape == (1, len(A)):
-            B = B.T
-        self.B = as_array("B", B, (len(A), None), "a row for each state and a column for each action")
-        limits.require_at_most("actions", self.B.shape[1])
-        self.states, self.actions = as_names(stated[0], stated[1], *self.B.shape)
-        self.names = self.states + self.actions
+        meaning = "a row and column for each state"
+        matrix = as_array(key, self.matrix(key, value, 2), (None, None), meaning)
+        limits.require_at_most("states", len(matrix))
+        return as_array(key, matrix, (len(matrix), len(matrix)), meaning)
+
+    def columns(self, key: str, value: Any, states: int, count: int | None, kind: str) -> Array:
+        """A file cannot tell a single column from a row."""
+        matrix = self.matrix(key, value, count)
+        if isinstance(value, str) and matrix.shape == (1, states):
+            matrix = matrix.T
+        return as_array(key, matrix, (states, None), f"a row for each state and a column for each {kind}")
 
     def matrix(self, key: str, value: Any, columns: int | None) -> Any:
         if not isinstance(value, str):
@@ -56,6 +54,22 @@ class Values:
         return array.ravel() if 1 in array.shape else array
 
 
+class Values(Arrays):
+    """Resolves the arrays of one file. `A` and `B` come first, since they give the sizes."""
+
+    def __init__(self, document: Mapping[str, Any], folder: Path) -> None:
+        stated = [document.get(key) for key in ("state_names", "action_names")]
+        super().__init__(folder, [str(name) for names in stated if isinstance(names, list) for name in names])
+        self.A = self.square("A", document["A"])
+        H = self.matrix("H", document["H"], 2)
+        actions = len(H) - len(self.A) if isinstance(H, list | np.ndarray) else None
+        count = len(stated[1]) if isinstance(stated[1], list) else actions
+        self.B = self.columns("B", document["B"], len(self.A), count, "action")
+        limits.require_at_most("actions", self.B.shape[1])
+        self.states, self.actions = as_names(stated[0], stated[1], *self.B.shape)
+        self.names = self.states + self.actions
+
+
 def by_name(place: str, table: Mapping[str, Any], names: Sequence[str], absent: float | None) -> Array:
     for name in table:
         require_name(place, name, names)
@@ -67,11 +81,3 @@ def by_name(place: str, table: Mapping[str, Any], names: Sequence[str], absent: 
 def as_limit(place: str, value: Any) -> float:
     """One number, which may be infinite."""
     return float(as_array(place, as_floats(place, value), (), "a single number", infinite=True))
-
-
-def require_name(place: str, name: str, names: Sequence[str]) -> None:
-    if name not in names:
-        lowered = {known.lower(): known for known in names}
-        close = difflib.get_close_matches(name.lower(), lowered, n=1)
-        fix = f"write {lowered[close[0]]!r}" if close else f"use names from: {', '.join(names)}"
-        raise ArgumentError(f"{place} has the unknown name {name!r}; {fix}")

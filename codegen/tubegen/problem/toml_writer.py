@@ -1,7 +1,5 @@
 """Writer of TOML problem files."""
 
-import json
-import re
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,8 +7,9 @@ import numpy as np
 from tubegen.errors import ArgumentError
 from tubegen.problem import control
 from tubegen.problem.constraints import Constraints
-from tubegen.problem.polytope import Polytope
-from tubegen.problem.toml_file import FORMAT
+from tubegen.problem.disturbances import enters_directly
+from tubegen.problem.toml_document import FORMAT
+from tubegen.problem.toml_text import section, set_table
 
 if TYPE_CHECKING:
     from tubegen.problem.problem import Problem
@@ -26,21 +25,22 @@ def as_toml(problem: "Problem") -> str:
             "keep this problem in Python, or write its folder with tubegen.generate"
         )
     defaults = control.lqr_blocks(problem.A, problem.B, problem.H, problem.P, problem.K, tolerance=0.0)
+    defaults += ["Bw"] * enters_directly(problem.Bw)
     top: dict[str, Any] = {"format": FORMAT}
     for key, value in vars(problem).items():
         is_zero = isinstance(value, np.ndarray | float) and not np.any(value)
         if key.startswith("_") or key in (*_TABLES, *defaults) or value is None:
             continue
-        if not is_zero or key in ("A", "B", "H", "P", "K"):
+        if not is_zero or key in ("A", "B", "Bw", "H", "P", "K"):
             top[key] = value
         if key == "sampling_time":
             top["continuous"] = False
-    sections = [_section("", top), *_constraints(problem)]
+    sections = [section("", top), *_constraints(problem)]
     if problem.disturbance is not None:
-        sections.append(_section("[disturbance]", _disturbance(problem.disturbance)))
+        sections.append(section("[disturbance]", set_table(problem.disturbance)))
     state, action = problem.terminal_center
     if state.any() or action.any():
-        sections.append(_section("[terminal_center]", {"state": state, "action": action}))
+        sections.append(section("[terminal_center]", {"state": state, "action": action}))
     return "\n".join(sections)
 
 
@@ -61,42 +61,10 @@ def _constraints(problem: "Problem") -> list[str]:
             break
         bounds[names[axis]] = {"lower" if is_lower else "upper": limit, **bounds.get(names[axis], {})}
         count, last = count + 1, (is_lower, axis)
-    sections = [_section("[constraints.bounds]", bounds)] if bounds else []
+    sections = [section("[constraints.bounds]", bounds)] if bounds else []
     for row, offset, name in zip(rows[count:], constraints.c[count:], constraints.names[count:], strict=True):
         terms = {names[axis]: row[axis] for axis in np.flatnonzero(row)}
         sections.append(
-            _section("[[constraints.rows]]", {"name": name, "terms": terms, "upper": 0.0 - offset})
+            section("[[constraints.rows]]", {"name": name, "terms": terms, "upper": 0.0 - offset})
         )
     return sections
-
-
-def _disturbance(polytope: Polytope) -> dict[str, Any]:
-    if polytope.vertices is not None:
-        return {"vertices": polytope.vertices}
-    if polytope._is_box:
-        return dict(zip(("lower", "upper"), polytope._bounding_box, strict=True))
-    return {"M": polytope.M, "m": polytope.m}
-
-
-def _section(heading: str, table: dict[str, Any]) -> str:
-    return "".join(f"{line}\n" for line in (heading, *_pairs(table)) if line)
-
-
-def _pairs(table: dict[str, Any]) -> list[str]:
-    return [
-        f"{key if re.fullmatch(r'[A-Za-z0-9_-]+', key) else _value(key)} = {_value(value)}"
-        for key, value in table.items()
-    ]
-
-
-def _value(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{ " + ", ".join(_pairs(value)) + " }"
-    if isinstance(value, np.ndarray) and value.ndim == 2:
-        return "[\n" + "".join(f"    {_value(row)},\n" for row in value) + "]"
-    if isinstance(value, np.ndarray | tuple):
-        return "[" + ", ".join(map(_value, value)) + "]"
-    if isinstance(value, str) and re.search("[\ud800-\udfff]", value):
-        raise ArgumentError(f"the name {value!r} is not valid Unicode; give another")
-    # TOML spells strings, booleans and finite numbers as JSON does, but for the delete character.
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

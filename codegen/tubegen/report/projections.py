@@ -37,7 +37,7 @@ def shadow(farthest: Callable[[Array], Array], plane: Array) -> Array:
 
 def tube_sections(problem: Problem, disturbance: Polytope, plane: Array) -> list[Array]:
     """The shadows of the error's sets, from step 0."""
-    farthest, sections = disturbance._farthest_point_function(), [np.zeros((1, 2))]
+    farthest, sections = disturbance.farthest_point_function(), [np.zeros((1, 2))]
     for _ in range(min(problem.horizon, _MOST_SECTIONS)):
         sections.append(polygons.minkowski_sum(sections[-1], shadow(farthest, plane)))
         plane = plane @ (problem.A - problem.B @ problem.K)
@@ -47,6 +47,6 @@ def tube_sections(problem: Problem, disturbance: Polytope, plane: Array) -> list
 def shadow_in_window(polytope: Polytope, plane: Array, lower: Array, upper: Array) -> Array:
     """For a set that may be unbounded, or may miss the window."""
     cut = Polytope(np.vstack([polytope.M, plane, -plane]), np.concatenate([polytope.m, upper, -lower]))
-    if np.isneginf(cut._support_function()(plane[:1])).any():
+    if np.isneginf(cut.support_function()(plane[:1])).any():
         return np.empty((0, 2))
-    return shadow(cut._farthest_point_function(), plane)
+    return shadow(cut.farthest_point_function(), plane)

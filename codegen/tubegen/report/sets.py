@@ -51,9 +51,9 @@ def tube(run: Run) -> Figure:
 def disturbances(run: Run) -> Figure:
     figure, views = _views(run)
     for axes, plane in views:
-        _draw(axes, projections.shadow(run.mpc.disturbance._farthest_point_function(), plane), "W", CYAN)
+        _draw(axes, projections.shadow(run.mpc.disturbance.farthest_point_function(), plane), "W", CYAN)
         if run.initial is not None:
-            before = projections.shadow(run.initial.disturbance._farthest_point_function(), plane)
+            before = projections.shadow(run.initial.disturbance.farthest_point_function(), plane)
             _draw(axes, before, "W at first", "none", linestyle="--")
         for steps, label, colour in (
             (run.earlier, "earlier samples", "black"),
@@ -81,7 +81,7 @@ def _views(run: Run) -> tuple[Figure, Iterator[tuple[Axes, Array]]]:
 
 
 def _window(limits: Polytope, plane: Array, points: Array) -> tuple[Array, Array]:
-    below, above = np.split(limits._support_function()(np.vstack([-plane, plane])), 2)
+    below, above = np.split(limits.support_function()(np.vstack([-plane, plane])), 2)
     lower, upper = polygons.extent(-below, above, points)
     return lower - (upper - lower) / 25, upper + (upper - lower) / 25
 

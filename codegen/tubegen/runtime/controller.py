@@ -1,7 +1,6 @@
 """A generated controller, driven from Python."""
 
 import copy
-import os
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -10,7 +9,17 @@ import numpy as np
 from numpy import ndarray
 from numpy.typing import ArrayLike
 
-from tubegen.arrays import FLOAT, Array, as_array, as_count, as_range, as_reference, as_symmetric, spread_over
+from tubegen.arrays import (
+    FLOAT,
+    Array,
+    as_array,
+    as_count,
+    as_floats,
+    as_range,
+    as_references,
+    as_symmetric,
+    spread_over,
+)
 from tubegen.errors import (
     ArgumentError,
     SolveError,
@@ -38,6 +47,7 @@ class Controller(Instance):
         """The action at state `s`. Raises `SolveError` if there is no usable one.
 
         A relaxed or uncertified action counts as usable; `solve` tells them from an optimal one.
+        Here and below, `reference` may have a row for each stage, and its last row holds for those after it.
         """
         with self._lock:
             # A slot refuses bytes of another length, and C looks for NaN.
@@ -49,7 +59,9 @@ class Controller(Instance):
                     status = self._act_on_state(self._workspace)
                 else:
                     if not (type(reference) is ndarray and reference.dtype is FLOAT and reference.ndim == 1):
-                        reference = as_reference(reference, self._nx, self._nu)
+                        reference = as_references(reference, self._nx, self._nu)
+                        if reference.ndim == 2:
+                            return self._act_on_preview(s, reference)
                     self._reference_slot[_ALL] = reference.tobytes()
                     status = self._act_on_both(self._workspace)
             except ValueError:
@@ -68,7 +80,7 @@ class Controller(Instance):
         first = None if action is None else self._as_action(action)
         record = np.empty(self._layout.size)
         with self._lock:
-            self._solve_many(record, state[None], target, first)
+            self._solve_many(record, state[None], None if target is None else target[None], first)
             return self._layout.solution(record, self._relaxations() if self._last_slack > 0 else ())
 
     def solve_batch(
@@ -76,10 +88,7 @@ class Controller(Instance):
     ) -> BatchSolution:
         """Solve at each row of `states`. Each thread takes a run of rows and solves them in order."""
         points = as_array("states", states, (None, self._nx), "one state in each row", copy=False)
-        shape = (len(points), self._nx + self._nu)
-        targets = None
-        if references is not None:
-            targets = as_array("references", references, shape, "one reference for each state", copy=False)
+        targets = None if references is None else self._as_batch_references(references, len(points))
         runs = min(as_count("threads", threads), len(points))
         records = np.empty((len(points), self._layout.size))
         if runs <= 1:
@@ -115,7 +124,8 @@ class Controller(Instance):
         if weights is not None and weights.min() < 0:
             raise ArgumentError(f"weight must not be negative; got {weights.min():g}")
         action = np.empty(self._nu)
-        status = self._call(self._c.explore, state, setpoint, tilt, weights, aim, action)
+        with self._expecting(setpoint):
+            status = self._call(self._c.explore, state, setpoint, tilt, weights, aim, action)
         if status > LAST_USABLE:
             raise _solve_error(STATUSES[status])
         return action
@@ -172,7 +182,9 @@ class Controller(Instance):
 
         Unlike `update`, this is never refused: if the tube no longer fits, `certified` turns false.
         """
-        sample = as_array("w", w, (self._nx,), "one entry for each state")
+        sample = as_array(
+            "w", w, (self._nw,), f"one entry for each {'state' if self._nw == self._nx else 'column of Bw'}"
+        )
         with self._lock:
             if self._c.cover(self._workspace, pointer(sample)) == Code.NOT_FINITE:
                 raise ArgumentError("w is so large that M w overflows; check the sample")
@@ -212,10 +224,10 @@ class Controller(Instance):
         if self._manifest.control_only:
             return self.problem._bounded_set
         if self._manifest.support == "vertices":
-            return Polytope.from_vertices(self._data("vertices", self._manifest.set_size, self._nx))
+            return Polytope.from_vertices(self._data("vertices", self._manifest.set_size, self._nw))
         m = self._data("m", self._manifest.set_size)
         if "M" in self._manifest.data_starts:
-            return Polytope(self._data("M", len(m), self._nx), m)
+            return Polytope(self._data("M", len(m), self._nw), m)
         return Polytope(self.problem._bounded_set.M, m)
 
     @property
@@ -227,10 +239,15 @@ class Controller(Instance):
 
     @property
     def terminal_set(self) -> Polytope:
-        """The terminal rows in use, none of them redundant."""
-        capacity = self._manifest.terminal_capacity
-        rows, bounds = np.empty((capacity, self._nx)), np.empty(capacity)
-        count = self._call(self._c.terminal_set, rows, bounds)
+        """The terminal rows in use: over `x_N` and none of them redundant or, if tracking, over the last stage."""
+        capacity, is_tracking = (
+            self._manifest.terminal_capacity,
+            self._manifest.problem["terminal_set"] == "tracking",
+        )
+        rows, bounds = np.empty((capacity, self._nx + is_tracking * self._nu)), np.empty(capacity)
+        count = self._call(self._c.terminal_set, rows, bounds) * bool(
+            self._constraint_names or not is_tracking
+        )
         return Polytope(rows[:count], bounds[:count])
 
     @property
@@ -251,7 +268,35 @@ class Controller(Instance):
         from tubegen.problem.stored import from_plain
 
         with self._lock:
-            return from_plain(self._manifest.problem, self.parameters, self._enlargement)
+            return from_plain(self._manifest.problem, self._present_blocks(), self._enlargement)
+
+    def _present_blocks(self) -> dict[str, Array]:
+        """Those that can differ from what was generated."""
+        return self.parameters
+
+    def _running_state(self) -> Array:
+        """What a blob lacks, for another build of this controller to go on from here."""
+        return np.empty(0)
+
+    def _resume(self, running_state: Array) -> None:
+        pass
+
+    def _act_on_preview(self, s: ArrayLike, references: Array) -> Array:
+        state, action = self._as_state(s), np.empty(self._nu)
+        with self._expecting(references):
+            status = self._call(self._c.act, state, references, action)
+        if status > LAST_USABLE:
+            raise _solve_error(STATUSES[status])
+        return action
+
+    def _as_batch_references(self, references: ArrayLike, count: int) -> Array:
+        size, given = self._nx + self._nu, as_floats("references", references, copy=False)
+        if given.ndim != 3 or not given.shape[1]:
+            return as_array("references", given, (count, size), "one reference for each state", copy=False)
+        previews = as_array(
+            "references", given, (count, None, size), "one preview for each state", copy=False
+        )
+        return np.ascontiguousarray(previews[:, : self._manifest.problem["horizon"] + 1])
 
     def _overriding(self, weight: Array) -> Array:
         """A multiple of `weight` so large that the problem's own cost has no say in the first action."""
@@ -268,7 +313,7 @@ class Controller(Instance):
     ) -> None:
         state, setpoint = self._as_state(s), self._as_reference(reference)
         first = None if action is None else self._as_action(action)
-        with self._lock:
+        with self._expecting(setpoint):
             status = STATUSES[self._call(self._c.evaluate, state, setpoint, first, np.empty(3))]
             if status is Status.UNCERTIFIED:
                 raise TubeError(
@@ -277,11 +322,6 @@ class Controller(Instance):
             if status not in (Status.OPTIMAL, Status.RELAXED):
                 raise _solve_error(status)
             self._check(self._call(function, *outputs))
-
-
-def load(directory: str | os.PathLike[str]) -> Controller:
-    """The controller of a generated folder, built first if the cache does not have it."""
-    return Controller(directory)
 
 
 def _solve_error(status: Status) -> SolveError:

@@ -4,13 +4,14 @@ import math
 import os
 import threading
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tubegen.arrays import Array, as_array, as_reference
+from tubegen.arrays import Array, as_array, as_reference, as_references
 from tubegen.errors import (
     ArgumentError,
     Error,
@@ -43,6 +44,7 @@ class Instance:
         stated = self._manifest.problem
         self._c = Library(build_library(sources, "python/binding.c"))
         self._nx, self._nu = np.shape(stated["B"])
+        self._nw = len(stated.get("Bw", stated["A"])[0])
         self._layout = RecordLayout(self._nx, self._nu, stated["horizon"])
         self._shapes = {name: tuple(shape) for name, shape in self._manifest.parameters.items()}
         self._parameter_count = sum(map(math.prod, self._shapes.values()))
@@ -61,11 +63,13 @@ class Instance:
         return self.__copy__()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        from tubegen.runtime.controller import Controller  # a generated subclass may not be importable there
+        from tubegen.runtime.loading import (
+            controller_class,  # a generated subclass may not be importable there
+        )
 
         with self._lock:
             return (
-                Controller._from_sources,
+                controller_class(self._manifest)._from_sources,
                 (self._manifest, self._sources),
                 zlib.compress(self._memory.data, 1),
             )
@@ -121,13 +125,32 @@ class Instance:
         return as_array(name, action, (self._nu,), "one entry for each action")
 
     def _as_reference(self, reference: ArrayLike | None) -> Array | None:
-        return None if reference is None else as_reference(reference, self._nx, self._nu)
+        """One vector, or two or more rows. Those beyond the horizon are left out."""
+        if reference is None:
+            return None
+        if type(reference) is np.ndarray and reference.ndim == 1:
+            return as_reference(reference, self._nx, self._nu)
+        checked = as_references(reference, self._nx, self._nu)
+        return checked if checked.ndim == 1 else checked[: self._manifest.problem["horizon"] + 1]
+
+    def _expecting(self, reference: Array | None) -> AbstractContextManager[object]:
+        """Holds the lock, and has the C read each reference with as many rows as this one."""
+        return self._lock if reference is None or reference.ndim == 1 else self._previewing(len(reference))
+
+    @contextmanager
+    def _previewing(self, rows: int) -> Iterator[None]:
+        with self._lock:
+            self._c.expect_references(self._workspace, rows)
+            try:
+                yield
+            finally:
+                self._c.expect_references(self._workspace, 1)
 
     def _solve_many(
         self, records: Array, states: Array, references: Array | None, action: Array | None = None
     ) -> None:
         arrays = map(pointer, (states, references, action, records))
-        with self._lock:
+        with self._expecting(references[0] if references is not None and len(states) else None):
             self._c.solve_many(self._workspace, len(states), *arrays)
 
     def _call(self, function: Any, *arrays: Array | None) -> Any:

@@ -42,6 +42,16 @@ void excess(void *, double *);
 int terminal_set(void *, double *, double *);
 void expand(void *, double *, double *);
 void pull_back(void *, double *, double *, double *);
+void expect_references(void *, int);
+double penalty(void);
+int start(void *, double *, double *, double *);
+int step(void *, void *);
+void override(void *, double *, double *);
+int set_limits(void *, double *);
+void user_limits(void *, double *, double *);
+void report(void *, double *);
+void last_query(void *, double *, double *);
+void remember(void *, double *, int);
 """
 _SUFFIX = "_from_python"
 
@@ -69,6 +79,8 @@ class Code(IntEnum):
     NOT_DIFFERENTIABLE = 13
     DAMAGED_BLOB = 14
     FOREIGN_BLOB = 15
+    UNEXPLAINED_STEP = 16
+    UNKNOWN_LIMIT = 17
 
 
 def control_only_error() -> ArgumentError:
@@ -99,6 +111,8 @@ class Library:
         try:
             found = getattr(self._handle, function + _SUFFIX)
         except AttributeError:
+            if function == "expect_references":
+                raise ArgumentError("this folder was generated without previews; generate it again") from None
             raise control_only_error() from None
         setattr(self, function, found)
         return found

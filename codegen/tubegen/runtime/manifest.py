@@ -44,6 +44,7 @@ class Manifest:
     data_size: int
     problem: dict[str, Any]
     files: dict[str, str]
+    loop: dict[str, Any] | None = None  # every argument of the `Loop` that the problem comes from
 
     @classmethod
     def read(cls, folder: Path) -> "Manifest":
@@ -68,11 +69,14 @@ class Manifest:
             raise _damaged(path)
         return manifest
 
+    def _fields(self) -> dict[str, Any]:
+        return {key: value for key, value in asdict(self).items() if value is not None}
+
     def _checksum(self) -> str:
-        return digest(json.dumps(asdict(self)).encode())
+        return digest(json.dumps(self._fields()).encode())
 
     def to_json(self) -> str:
-        return json.dumps(asdict(self) | {"checksum": self._checksum()}, indent=1) + "\n"
+        return json.dumps(self._fields() | {"checksum": self._checksum()}, indent=1) + "\n"
 
 
 def _damaged(path: Path) -> ArgumentError:

@@ -19,6 +19,7 @@ class Status(StrEnum):
     ITERATION_LIMIT = "iteration_limit"
     NUMERICAL_FAILURE = "numerical_failure"
     INVALID_INPUT = "invalid_input"
+    BRIDGED = "bridged"  # of a loop's step: optimal, with a prediction in place of a reading
 
 
 # Indexed by the C enum `NAME_status`.

@@ -36,6 +36,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> Outcome:
     from tubegen.data.files import require_new
+    from tubegen.problem.disturbances import disturbance_names
+    from tubegen.tube.host_tube import refusal_of
 
     problem = tubegen.Problem.from_file(arguments.problem)
     output = arguments.output or arguments.problem.with_name(f"{arguments.problem.stem}-fitted.toml")
@@ -43,16 +45,18 @@ def run(arguments: argparse.Namespace) -> Outcome:
     log = read_log_with_options(arguments.log, problem, arguments)
     options = {name: getattr(arguments, name) for name in ("model", "shape", "margin", "confidence")}
     result = tubegen.fit(problem, log.transitions, **options)
-    failure = _tube_failure(result.problem)
-    failure = failure and f"{failure}. {log.largest_residual(result.problem)}"
+    refusal = refusal_of(result.problem)  # as `generate` decides it, which needs no C compiler
+    failure = refusal and f"{refusal}. {log.largest_residual(result.problem)}"
     result.problem.to_file(output)
 
-    lower, upper = result.problem._bounded_set._bounding_box
+    lower, upper = result.problem._bounded_set.bounding_box
     statement = _risk_statement(result)
     lines = [
         f"Read {log}",
         "Fitted A, B and b. The disturbance set spans:" if arguments.model else "The disturbance set spans:",
-        *map("  {}: {:.4g} to {:.4g}".format, problem.state_names, lower, upper),
+        *map(
+            "  {}: {:.4g} to {:.4g}".format, disturbance_names(problem.Bw, problem.state_names), lower, upper
+        ),
         textwrap.fill(statement, 100),
         f"Wrote {output}",
         f"Failed: {failure}." if failure else "The tube fits.",
@@ -68,17 +72,6 @@ def run(arguments: argparse.Namespace) -> Outcome:
         "fits": failure is None,
     }
     return Outcome(data | ({"error": failure} if failure else {}), "\n".join(lines), ok=failure is None)
-
-
-def _tube_failure(problem: "tubegen.Problem") -> str | None:
-    """Decided as `generate` does, which needs no C compiler."""
-    from tubegen.compiler.host_tube import require_fit
-
-    try:
-        require_fit(problem)
-    except tubegen.TubeError as error:
-        return str(error)
-    return None
 
 
 def _risk_statement(result: "tubegen.Fit") -> str:

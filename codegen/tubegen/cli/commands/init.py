@@ -76,9 +76,9 @@ def run(arguments: argparse.Namespace) -> Outcome:
 
 
 def _problem_name(path: Path) -> str:
-    from tubegen.problem.problem import _as_name
+    from tubegen.problem.problem import as_controller_name
 
     try:
-        return _as_name(re.sub(r"[ .-]", "_", path.stem))
+        return as_controller_name(re.sub(r"[ .-]", "_", path.stem))
     except tubegen.Error:
         return "controller"

@@ -1,0 +1,91 @@
+"""What the noise takes of each of a loop's limits, and which setpoints that leaves."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from tubegen.arrays import Array
+from tubegen.errors import TubeError
+from tubegen.loops.lowering import Lifted, limit_rows
+from tubegen.loops.settings import Settings, listed_limits
+from tubegen.loops.targets import steady_maps
+from tubegen.problem.linear_program import LinearProgram
+from tubegen.problem.problem import Problem
+from tubegen.tube.host_tube import HostTube
+from tubegen.tube.limit import largest_back_offs
+from tubegen.tube.steady import room_of
+
+# The steady margins take the rest.
+_FULLEST = 0.98
+
+
+@dataclass(frozen=True)
+class SignalRoom:
+    """A signal's limits, and how far inside each a plan stays in the long run."""
+
+    signal: str
+    lower: float
+    upper: float
+    lower_back_off: float
+    upper_back_off: float
+
+    @property
+    def share(self) -> float:
+        taken, span = self.lower_back_off + self.upper_back_off, self.upper - self.lower
+        return taken / span if span > 0 else np.inf if taken > 0 else 0.0
+
+
+def signal_rooms(loop: Settings, problem: Problem) -> list[SignalRoom]:
+    """For each signal that has a limit."""
+    stated, sides = listed_limits(loop), {}
+    for row, back_off in zip(limit_rows(loop), largest_back_offs(problem), strict=True):
+        entry = sides.setdefault(row.signal, [-np.inf, np.inf, 0.0, 0.0])
+        entry[row.is_upper] = stated[row.limit] * (1 if row.is_upper else -row.sign)
+        entry[2 + row.is_upper] = back_off + row.inset
+    return [SignalRoom(signal, *map(float, entry)) for signal, entry in sides.items()]
+
+
+def setpoint_ranges(loop: Settings, problem: Problem) -> Array:
+    """The rows `lower` and `upper`: what each output can hold if the others are free, and `(e, d)` is central."""
+    outputs, (from_correction, from_disturbance) = Lifted(loop.plant).outputs, steady_maps(problem)
+    middle = np.mean(problem.disturbance.bounding_box, axis=0) if problem.disturbance else 0 * problem.Bw[0]
+    program = LinearProgram(*HostTube(problem).steady_rows)
+    reach = [[sign * program.maximise(sign * row) for row in outputs @ from_correction] for sign in (-1, 1)]
+    return np.asarray(loop.plant.operating_point[1] + outputs @ from_disturbance @ middle + reach)
+
+
+def no_room(loop: Settings, problem: Problem) -> TubeError:
+    """The error for a loop whose tube does not fit under this problem's gain."""
+    rooms = signal_rooms(loop, problem)
+    crowded = sorted((room for room in rooms if room.share > _FULLEST), key=lambda room: -room.share)
+    if crowded:
+        needs = "; ".join(
+            f"{room.signal} needs a range of {(room.lower_back_off + room.upper_back_off) / _FULLEST:.4g}, "
+            f"and its limits give {room.upper - room.lower:.4g}"
+            for room in crowded[:4]
+        )
+        sets = "the noise or measured_set" if loop.plant.measured else "the noise"
+        return TubeError(
+            f"the limits leave no room for the noise, under the best feedback found: {needs}. "
+            f"Widen those limits, or shrink {sets}"
+        )
+    return TubeError(
+        f"the limits leave no room: the plant has no steady state that keeps {_conflict(loop, problem)} within "
+        "their limits, with the back-offs that the noise needs. Widen those limits, or check the operating point"
+    )
+
+
+def _conflict(loop: Settings, problem: Problem) -> str:
+    """Signals whose limits no steady state meets, with none to spare."""
+    rows, signals = (
+        np.hstack([problem.constraints.C, problem.constraints.D]),
+        [row.signal for row in limit_rows(loop)],
+    )
+    gains = rows @ steady_maps(problem)[0]
+    bounds = -problem.constraints.c - largest_back_offs(problem) - room_of(problem).margins
+    needed = list(dict.fromkeys(signals))
+    for signal in list(needed):
+        kept = [other in needed and other != signal for other in signals]
+        if LinearProgram(gains[kept], bounds[kept]).maximise(np.zeros(gains.shape[1])) == -np.inf:
+            needed.remove(signal)
+    return " and ".join(needed)

@@ -1,0 +1,51 @@
+"""What a loop states, as the passes that lower, store and write it read it."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from tubegen.arrays import Array
+from tubegen.errors import ArgumentError
+from tubegen.loops.plant import Plant
+
+WEIGHTS = ("output_weights", "move_weights", "input_weights")
+# The model is the predictor's too, and the limits are the user's, so neither is learned.
+_BLOCKS = ("M", "m", "K", "H", "h", "P", "p", "initial_hessian", "initial_gradient", "initial_offset")
+
+
+class Settings:
+    """Each pair of limits is the rows `lower` and `upper`."""
+
+    name: str
+    plant: Plant
+    horizon: int
+    output_weights: Array
+    move_weights: Array
+    input_weights: Array
+    output_limits: Array
+    input_limits: Array
+    move_limits: Array
+    bias_rate: float
+    discount: float
+    tube: str
+    learn: tuple[str, ...]
+
+
+def listed_limits(loop: Settings) -> Array:
+    """In the order of the C's `limits`."""
+    return np.concatenate([*loop.output_limits, *loop.input_limits, loop.move_limits])
+
+
+def as_learned(learn: Iterable[str], plant: Plant) -> tuple[str, ...]:
+    names = list(learn) if isinstance(learn, Iterable) and not isinstance(learn, str) else [learn]
+    known = (*WEIGHTS, *_BLOCKS)
+    for name in names:
+        if not isinstance(name, str) or name not in known:
+            raise ArgumentError(f"learn names {name!r}; a loop can learn: {', '.join(known)}")
+        if name in WEIGHTS and "H" in names:
+            raise ArgumentError(f"learn names both H and {name}, which is a part of it; use one or the other")
+        if name in "Mm" and not (plant.noise or plant.sensor_noise or plant.process_noise or plant.measured):
+            raise ArgumentError(
+                f"learn names {name!r}, but the plant has no noise; give it a set to start from"
+            )
+    return tuple(name for name in known if name in names)

@@ -1,0 +1,50 @@
+"""How a problem's disturbance enters its states, and what a step of the plant says of it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from tubegen.arrays import Array
+from tubegen.errors import ArgumentError
+
+# Of a state's terms. As in the C.
+_UNEXPLAINED = 1.6e-10
+
+
+def enters_directly(Bw: Array) -> bool:
+    return np.array_equal(Bw, np.eye(len(Bw)))
+
+
+def disturbance_names(Bw: Array, states: Sequence[str]) -> tuple[str, ...]:
+    """An entry that drives one state alone goes by that state's name."""
+    driven = [np.flatnonzero(column) for column in Bw.T]
+    names = [
+        states[rows[0]] if len(rows) == 1 and Bw[rows[0], index] == 1 else f"w[{index}]"
+        for index, rows in enumerate(driven)
+    ]
+    return tuple(name if names.count(name) == 1 else f"w[{index}]" for index, name in enumerate(names))
+
+
+def left_inverse(Bw: Array) -> Array:
+    """From `Bw w` to `w`, or to a short `w` with the same effect."""
+    if enters_directly(Bw):
+        return Bw
+    rows = 1 / np.where(Bw.any(axis=1), np.abs(Bw).max(axis=1), 1.0)[:, None]
+    columns = 1 / np.where(Bw.any(axis=0), np.abs(Bw * rows).max(axis=0), 1.0)
+    inverse = np.linalg.pinv(Bw * rows * columns, rcond=1e-12)
+    return np.asarray(np.where(np.abs(inverse) > 1e-15, inverse, 0.0) * columns[:, None] * rows.T)
+
+
+def explaining(Bw: Array, residuals: Array, sizes: Array, states: Sequence[str]) -> Array:
+    """The `w` of each row of `residuals`, whose terms have these `sizes`. Raises if no `w` gives one."""
+    if enters_directly(Bw):
+        return residuals
+    inverse = left_inverse(Bw)
+    w, allowed = residuals @ inverse.T, _UNEXPLAINED * (sizes + sizes @ np.abs(inverse.T) @ np.abs(Bw.T))
+    left = residuals - w @ Bw.T
+    for step, state in np.argwhere(np.abs(left) > allowed).tolist():
+        raise ArgumentError(
+            f"transition {step} misses the model by {left[step, state]:.3g} in {states[state]}, which no "
+            "disturbance can do through Bw; give Bw a column for that state"
+        )
+    return np.asarray(w)

@@ -1,0 +1,115 @@
+"""Vectors whose entries are named signals, as users give them: in order, by name, or as one number."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tubegen.arrays import Array, as_floats, as_pair
+from tubegen.errors import ArgumentError
+from tubegen.problem.names import require_name
+
+Signals: TypeAlias = ArrayLike | Mapping[str, Any]
+Limits: TypeAlias = tuple[Signals | None, Signals | None] | Mapping[str, Any] | None
+
+
+def as_rows(argument: str, value: Signals, names: Sequence[str], absent: ArrayLike | None = None) -> Array:
+    """One or more rows with a column for each name. NaN and infinity pass.
+
+    `absent` stands for the names that a mapping leaves out; `None` asks for all.
+    """
+    if hasattr(value, "keys"):  # a mapping, or a data frame or one of its rows
+        return _rows_by_name(argument, value, names, absent)
+    array = as_floats(argument, value)  # type: ignore[arg-type]
+    if array.ndim == 0:
+        return np.full((1, len(names)), array)
+    rows = array.reshape(-1, 1) if array.ndim == 1 and len(names) == 1 else np.atleast_2d(array)
+    if rows.ndim != 2 or rows.shape[1] != len(names) or not len(rows):
+        raise ArgumentError(f"{argument} has shape {array.shape}; give {_one_for_each(names)}")
+    return rows
+
+
+def as_vector(argument: str, value: Signals, names: Sequence[str], absent: ArrayLike | None = None) -> Array:
+    """As `as_rows`, for one row."""
+    rows = as_rows(argument, value, names, absent)
+    if len(rows) != 1:
+        raise ArgumentError(f"{argument} has {rows.size} numbers; give {_one_for_each(names)}")
+    vector: Array = rows[0]
+    return vector
+
+
+def as_finite(argument: str, value: Signals, names: Sequence[str], absent: ArrayLike | None = None) -> Array:
+    vector = as_vector(argument, value, names, absent)
+    require_each(argument, names, vector, np.isfinite(vector), "give a finite number")
+    return vector
+
+
+def as_sizes(argument: str, value: Signals, names: Sequence[str], absent: ArrayLike | None = None) -> Array:
+    vector = as_finite(argument, value, names, absent)
+    require_each(argument, names, vector, vector >= 0, "give zero or more")
+    return vector
+
+
+def as_limits(argument: str, value: Limits, names: Sequence[str], present: Array | None = None) -> Array:
+    """The rows `lower` and `upper`, from such a pair or from a pair for each name.
+
+    What is left out keeps its `present` value, or has no limit.
+    """
+    limits = np.tile([[-np.inf], [np.inf]], len(names)) if present is None else present.copy()
+    if value is None:
+        return limits
+    if isinstance(value, Mapping):
+        pairs = {
+            name: as_pair(f"{argument} of {name}", pair, "(lower, upper)") for name, pair in value.items()
+        }
+        sides: Sequence[Any] = [
+            {name: pair[side] for name, pair in pairs.items() if pair[side] is not None} for side in (0, 1)
+        ]
+    else:
+        sides = as_pair(argument, value, "(lower, upper)")
+    for row, side in zip(limits, sides, strict=True):
+        row[:] = row if side is None else as_vector(argument, side, names, row)
+        require_each(argument, names, row, ~np.isnan(row), "give a number, or inf for no limit")
+    for name, lower, upper in zip(names, *limits, strict=True):
+        if lower > upper or lower == np.inf or upper == -np.inf:
+            raise ArgumentError(
+                f"{argument} leave {name} no room, from {lower:g} up to {upper:g}; give (lower, upper)"
+            )
+    return limits
+
+
+def as_move_limits(argument: str, value: Signals | None, names: Sequence[str], present: ArrayLike) -> Array:
+    moves = as_vector(argument, present if value is None else value, names, present)
+    require_each(argument, names, moves, moves > 0, "give the largest change in one step, above zero")
+    return moves
+
+
+def require_each(argument: str, names: Sequence[str], values: Array, is_right: ArrayLike, fix: str) -> None:
+    for index in np.flatnonzero(np.logical_not(is_right)).tolist():
+        raise ArgumentError(f"{argument} has {values[index]:g} for {names[index]}; {fix}")
+
+
+def _rows_by_name(argument: str, value: Any, names: Sequence[str], absent: ArrayLike | None) -> Array:
+    given = list(value.keys())
+    for name in given:
+        require_name(argument, name, names)
+    if absent is None and (missing := [name for name in names if name not in given]):
+        raise ArgumentError(f"{argument} lacks {', '.join(missing)}; give {_one_for_each(names)}")
+    defaults = np.broadcast_to(np.nan if absent is None else absent, len(names))
+    columns = [
+        np.atleast_1d(as_floats(f"{argument} of {name}", value[name] if name in given else default))
+        for name, default in zip(names, defaults, strict=True)
+    ]
+    for name, column in zip(names, columns, strict=True):
+        if column.ndim != 1 or not len(column):
+            raise ArgumentError(f"{argument} of {name} has shape {column.shape}; give a number or a list")
+    count = max(map(len, columns), default=1)
+    padded = [np.pad(column, (0, count - len(column)), "edge") for column in columns]
+    return np.array(np.reshape(padded, (len(names), count)).T, order="C")
+
+
+def _one_for_each(names: Sequence[str]) -> str:
+    return (
+        f"one number for each of: {', '.join(names)}" if names else "none, since the plant has no such signal"
+    )

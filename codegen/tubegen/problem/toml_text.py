@@ -1,0 +1,44 @@
+"""Tables and sets as TOML text."""
+
+import json
+import re
+from typing import Any
+
+import numpy as np
+
+from tubegen.errors import ArgumentError
+from tubegen.problem.polytope import Polytope
+
+
+def set_table(polytope: Polytope) -> dict[str, Any]:
+    if polytope.vertices is not None:
+        return {"vertices": polytope.vertices}
+    if polytope.is_box:
+        return dict(zip(("lower", "upper"), polytope.bounding_box, strict=True))
+    return {"M": polytope.M, "m": polytope.m}
+
+
+def section(heading: str, table: dict[str, Any]) -> str:
+    return "".join(f"{line}\n" for line in (heading, *_pairs(table)) if line)
+
+
+def _pairs(table: dict[str, Any]) -> list[str]:
+    return [
+        f"{key if re.fullmatch(r'[A-Za-z0-9_-]+', key) else _value(key)} = {_value(value)}"
+        for key, value in table.items()
+    ]
+
+
+def _value(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(_pairs(value)) + " }"
+    if isinstance(value, np.ndarray) and value.ndim == 2:
+        return "[\n" + "".join(f"    {_value(row)},\n" for row in value) + "]"
+    if isinstance(value, np.ndarray | tuple):
+        return "[" + ", ".join(map(_value, value)) + "]"
+    if isinstance(value, str) and re.search("[\ud800-\udfff]", value):
+        raise ArgumentError(f"the name {value!r} is not valid Unicode; give another")
+    if isinstance(value, float) and np.isinf(value):
+        return str(float(value))
+    # TOML spells strings, booleans and finite numbers as JSON does, but for the delete character.
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

@@ -1,0 +1,216 @@
+"""A generated loop, driven from Python by its readings and setpoints."""
+
+import copy
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from tubegen.arrays import FLOAT, Array
+from tubegen.errors import ArgumentError, Error, TubeError
+from tubegen.problem.signals import (
+    Limits,
+    Signals,
+    as_finite,
+    as_limits,
+    as_move_limits,
+    as_rows,
+    as_vector,
+    require_each,
+)
+from tubegen.runtime.controller import Controller
+from tubegen.runtime.library import Code, ffi, pointer
+from tubegen.runtime.limits import inside_limits, split_limits
+from tubegen.runtime.solution import STATUSES, Status
+
+
+@dataclass(frozen=True, eq=False)
+class LoopReport:
+    """The counts are since `start`, and the rest is of the last step.
+
+    `outputs` are as read or, where there was no reading, as predicted. An outlier is a step whose innovation
+    or measured disturbances lay outside their sets, which the guarantee assumes that they never do.
+    """
+
+    steps: int
+    missing_readings: int
+    outliers: int
+    is_outlier: bool
+    outputs: Array
+    innovation: Array
+
+
+class LoopController(Controller):
+    """The controller of a `Loop`. It keeps the predictor, the bias and the last input between steps.
+
+    `update`, `parameters`, blobs and the other calls of a `Controller` are those of the loop's tube problem.
+    """
+
+    def start(self, y: Signals, u: Signals, measured: Signals | None = None) -> None:
+        """Forget the past: the plant rests with these readings and this input."""
+        given = [as_finite("y", y, self._sensors), as_finite("u", u, self._inputs)]
+        loads = None if measured is None else as_finite("measured", measured, self._measured)
+        if self._call(self._c.start, *given, loads) != Code.OK:
+            raise ArgumentError("y, u or measured is too large for this precision; check its unit")
+
+    def step(
+        self, y: Signals, setpoint: Signals, measured: Signals | None = None, applied: Signals | None = None
+    ) -> Array:
+        """The input to apply now. It keeps its limits and its move limit, whatever `status` then says.
+
+        `y` has the outputs with a sensor, and NaN for a reading that is missing. `setpoint` and `measured` may
+        have a row for each coming step, from this one on. `applied` is what the actuators really got at the last
+        step, if that was not the last result.
+        """
+        with self._lock:
+            counts, readings, given, result, setpoints, loads = self._slots
+            is_ready = type(y) is np.ndarray and y.dtype is FLOAT and y.shape == readings.shape
+            readings[...] = y if is_ready else as_vector("y", y, self._sensors)
+            if (
+                type(setpoint) is np.ndarray
+                and setpoint.dtype is FLOAT
+                and setpoint.shape == setpoints.shape[1:]
+            ):
+                setpoints[0], counts[0] = setpoint, 1
+            else:
+                counts[0] = _put(as_rows("setpoint", setpoint, self._outputs), setpoints)
+            if measured is not None:
+                counts[1] = _put(as_rows("measured", measured, self._measured), loads)
+            elif self._measured:
+                raise ArgumentError(f"give measured, with a value for each of: {', '.join(self._measured)}")
+            counts[2] = applied is not None
+            if applied is not None:
+                given[...] = as_vector("applied", applied, self._inputs)
+            self._step(self._workspace, self._query)
+            return result.copy()
+
+    def override(self, u: Signals) -> Array:
+        """Put the allowed input nearest to `u` in place of the last step's result, and return it."""
+        wanted, result = as_finite("u", u, self._inputs), np.empty(len(self._inputs))
+        self._call(self._c.override, wanted, result)
+        return result
+
+    def set_limits(self, output: Limits = None, input: Limits = None, move: Signals | None = None) -> None:
+        """Change the limits that are given, or raise and change nothing.
+
+        Only a side that had a finite limit when the loop was generated can have one, and it must keep one.
+        """
+        with self._lock:
+            present = self.limits
+            wanted = {
+                "output": as_limits("the output limits", output, self._outputs, present["output"]),
+                "input": as_limits("the input limits", input, self._inputs, present["input"]),
+                "move": as_move_limits("move", move, self._inputs, present["move"]),
+            }
+            for kind, limits in wanted.items():
+                for side, before in zip(np.atleast_2d(limits), np.atleast_2d(present[kind]), strict=True):
+                    names = self._outputs if kind == "output" else self._inputs
+                    require_each(kind, names, side, np.isinf(side) == np.isinf(before), _FIXED_SIDES)
+            listed = np.concatenate([limits.ravel() for limits in wanted.values()])
+            is_single = self._manifest.precision == "single"
+            self._check(self._call(self._c.set_limits, inside_limits(listed, len(self._outputs), is_single)))
+
+    @property
+    def limits(self) -> dict[str, Array]:
+        """The present limits, as `set_limits` takes them."""
+        return split_limits(self._limits_and_offsets()[0], len(self._outputs))
+
+    @property
+    def status(self) -> Status | None:
+        """Of the last step; `None` before the first."""
+        status, steps = self._reported()[:2]
+        return STATUSES[int(status)] if steps else None
+
+    @property
+    def report(self) -> LoopReport:
+        counts, outputs, innovation = np.split(self._reported(), [5, 5 + len(self._outputs)])
+        steps, missing, outliers, is_outlier = map(int, counts[1:])
+        return LoopReport(steps, missing, outliers, bool(is_outlier), outputs, innovation)
+
+    @property
+    def description(self) -> dict[str, Any]:
+        """The arguments of the `Loop` as it was generated, as the plain data that its folder holds."""
+        assert self._manifest.loop is not None
+        return copy.deepcopy(self._manifest.loop)
+
+    def last_query(self) -> tuple[Array, Array]:
+        """Right after a step, its state and references in the tube problem, for `solve` and the gradients."""
+        horizon = self._manifest.problem["horizon"]
+        state, references = np.empty(self._nx), np.empty((horizon + 1, self._nx + self._nu))
+        self._call(self._c.last_query, state, references)
+        return state, references
+
+    def _running_state(self) -> Array:
+        listed = np.empty(self._nx + 3 * self._nu + 2 * len(self._sensors) + len(self._outputs) + 4)
+        with self._lock:
+            self._c.remember(self._workspace, pointer(listed), False)
+        return np.concatenate([self._limits_and_offsets()[0], listed])
+
+    def _resume(self, running_state: Array) -> None:
+        limits, listed = np.split(running_state, [2 * len(self._outputs) + 3 * self._nu])
+        with self._lock:
+            self._check(self._c.set_limits(self._workspace, pointer(limits)))
+            self._c.remember(self._workspace, pointer(listed.copy()), True)
+
+    def _present_blocks(self) -> dict[str, Array]:
+        return self.parameters | {"c": self._limits_and_offsets()[1]}
+
+    def _limits_and_offsets(self) -> tuple[Array, Array]:
+        listed, offsets = (
+            np.empty(2 * len(self._outputs) + 3 * self._nu),
+            np.empty(len(self._constraint_names)),
+        )
+        self._call(self._c.user_limits, listed, offsets)
+        return listed, offsets
+
+    def _reported(self) -> Array:
+        listed = np.empty(5 + len(self._outputs) + len(self._sensors))
+        self._call(self._c.report, listed)
+        return listed
+
+    def _allocate(self) -> None:
+        super()._allocate()
+        if self._manifest.loop is None:
+            raise ArgumentError("this folder holds a problem and no loop; open it with tubegen.load")
+        plant, rows = self._manifest.loop["plant"], self._manifest.problem["horizon"] + 1
+        self._inputs, self._outputs, self._measured = plant["inputs"], plant["outputs"], plant["measured"]
+        self._sensors = [name for name in self._outputs if name not in plant["unmeasured"]]
+        # The C's `step_query`.
+        sizes = [
+            3,
+            len(self._sensors),
+            self._nu,
+            self._nu,
+            rows * len(self._outputs),
+            rows * len(self._measured),
+        ]
+        query = np.zeros(sum(sizes))
+        *plain, setpoints, loads = np.split(query, np.cumsum(sizes)[:-1])
+        self._slots = (*plain, setpoints.reshape(rows, -1), loads.reshape(rows, len(self._measured)))
+        self._query, self._step = ffi.from_buffer(query), self._c.step
+
+    def _error(self, code: int) -> Error:
+        if code != Code.TUBE_DOES_NOT_FIT:
+            return super()._error(code)
+        excess = np.empty(len(self._constraint_names))
+        self._call(self._c.excess, excess)
+        row = int(excess.argmax())
+        return TubeError(
+            f"the limits leave no room: with the back-offs that the noise needs, no steady state keeps the "
+            f"{self._constraint_names[row]} beside the other limits; it is missed by {excess[row]:.4g}. "
+            "Widen the limits, or shrink the noise",
+            constraint=row,
+        )
+
+
+_FIXED_SIDES = (
+    "a limit cannot be added or removed while the loop runs. Generate it with a finite limit on each side that "
+    "is to have one"
+)
+
+
+def _put(rows: Array, slot: Array) -> int:
+    """Rows beyond the horizon are not needed."""
+    count = min(len(rows), len(slot))
+    slot[:count] = rows[:count]
+    return count

@@ -1,0 +1,1 @@
+"""The tube on the host: tightening, terminal sets and the search for a gain."""
