@@ -1,0 +1,71 @@
+"""What a loop's plant was seen to do, in the terms of its tube problem."""
+
+from typing import Any, Protocol, runtime_checkable
+
+import numpy as np
+
+from tubegen.arrays import Array, as_array, as_floats
+from tubegen.errors import ArgumentError
+from tubegen.loops.plant import Plant
+from tubegen.loops.stored import loop_of
+from tubegen.runtime.loop_controller import LoopController
+
+
+@runtime_checkable
+class Steps(Protocol):
+    """Transitions whose states are the readings, or all outputs, and then the measured disturbances."""
+
+    states: Array
+    actions: Array
+    next_states: Array
+
+
+def lifted_samples(control: LoopController, samples: Any) -> Array:
+    """Rows of `(e, d)`, from none, from steps, or from innovations with or without the measured disturbances."""
+    return innovations_of(loop_of(control).plant, samples)
+
+
+def innovations_of(plant: Plant, samples: Any) -> Array:
+    sensors, width = len(plant.sensors), len(plant.sensors) + len(plant.measured)
+    if isinstance(samples, Steps):
+        return lifted_steps(plant, samples)[2][:, len(plant.A) :][:, :width]
+    given = as_floats("samples", np.empty((0, width)) if samples is None else samples)
+    given = given.reshape(-1, sensors) if given.ndim == 1 and (sensors == 1 or not given.size) else given
+    if plant.measured_set is not None and given.shape[1:] == (sensors,):
+        given = np.hstack([given, np.tile(usual_measured(plant) - plant.measured_point, (len(given), 1))])
+    return as_array("samples", given, (None, width), f"a row of innovations of {', '.join(plant.sensors)} each")
+
+
+def usual_measured(plant: Plant) -> Array:
+    """A point well inside `measured_set`."""
+    if plant.measured_set is None:
+        return np.empty(0)
+    farthest, axes = plant.measured_set.farthest_point_function(), np.eye(len(plant.measured))
+    middle = np.mean(plant.measured_set.bounding_box, axis=0)
+    corners = [farthest(axis) for axis in np.vstack([axes, -axes])]
+    return np.asarray(middle if plant.measured_set.is_box else np.mean(corners, axis=0))
+
+
+def lifted_steps(plant: Plant, steps: Steps) -> tuple[Array, Array, Array]:
+    """The tube problem's states, actions and next states. Steps that follow one another make one run."""
+    inputs, loads = len(plant.inputs), len(plant.measured)
+    size = len(plant.A) + len(plant.sensors) + loads + inputs
+    if not len(steps.states):
+        return np.empty((0, size)), np.empty((0, inputs)), np.empty((0, size))
+    outputs = steps.states.shape[1] - loads
+    if outputs not in (len(plant.sensors), len(plant.outputs)) or steps.actions.shape[1] != inputs:
+        raise ArgumentError(
+            f"the transitions of this loop need the states {', '.join(plant.sensors + plant.measured)} and the "
+            f"actions {', '.join(plant.inputs)}; got {steps.states.shape[1]} and {steps.actions.shape[1]}"
+        )
+    sensed = plant.sensed if outputs == len(plant.outputs) else list(range(outputs))
+    breaks = 1 + np.flatnonzero((steps.states[1:] != steps.next_states[:-1]).any(axis=1))
+    runs = []
+    for rows in np.split(np.arange(len(steps.states)), breaks):
+        signals = np.vstack([steps.states[rows], steps.next_states[rows[-1:]]])
+        u, d = steps.actions[[*rows, rows[-1]]], signals[:, outputs:]
+        x, e = plant.replay(u, signals[:, sensed], d if loads else None)
+        last = np.vstack([u[:1], u[:-1]]) - plant.operating_point[0]
+        runs.append(np.hstack([x, e, d - plant.measured_point, last]))
+    before, after = (np.vstack([run[part] for run in runs]) for part in (slice(-1), slice(1, None)))
+    return before, after[:, -inputs:], after
