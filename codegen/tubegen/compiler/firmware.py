@@ -97,11 +97,12 @@ def footprint(
 ) -> dict[str, int]:
     """The workspace's size, from its own declaration, and estimates of the stack."""
     code = re.sub(r"(?s)/\*.*?\*/", "", headers)
+    code = re.sub(r"(?s)typedef enum \{.*?\}", "typedef int", code)
     declarations = cffi.FFI()
     declarations.cdef(
         "\n".join(
             re.findall(r"(?m)^#define \w+ \d+\s*$", code)
-            + re.findall(r"(?s)typedef (?:float|double) \w+;|typedef struct \{.*?\} \w+;", code)
+            + re.findall(r"(?s)typedef (?:float|double|int) \w+;|typedef struct \{.*?\} \w+;", code)
         )
     )
     nx, nu = problem.B.shape
