@@ -9,8 +9,9 @@ from tubegen.arrays import Array
 from tubegen.compiler.firmware import CASES
 from tubegen.compiler.host_qp import HostQP
 from tubegen.compiler.precision import Precision
+from tubegen.loops.lifted import Lifted
 from tubegen.loops.loop import Loop
-from tubegen.loops.lowering import Lifted, LimitRow, innovation_set, limit_rows
+from tubegen.loops.lowering import LimitRow, innovation_set, limit_rows
 from tubegen.loops.noise_sets import half_widths
 from tubegen.loops.settings import listed_limits
 from tubegen.loops.targets import rest_map, stage_references, steady_maps, target_map

@@ -22,8 +22,9 @@ from tubegen.problem.signals import Limits, Signals, as_limits, as_move_limits, 
 class Loop(Settings, ReadOnly):
     """Holds a plant's outputs at their setpoints, within limits on the outputs, the inputs and their moves.
 
-    A step costs `|y - setpoint|^2`, `|u - last u|^2` and `|u - steady u|^2`, each with its weights. Limits are in
-    the user's units. Every argument is checked here and is then a read-only attribute, with defaults filled in.
+    A step costs `|y - setpoint|^2`, `|u - last u|^2` and `|u - steady u|^2`, each with its weights.
+    Limits are in the user's units. Every argument is checked here and is then a read-only attribute, with
+    defaults filled in.
     """
 
     def __init__(
@@ -83,5 +84,5 @@ class Loop(Settings, ReadOnly):
         return Loop(**self._arguments(changes))
 
     def __repr__(self) -> str:
-        plant = self.plant
-        return f"<Loop {self.name}: {', '.join(plant.inputs)} to {', '.join(plant.outputs)}, horizon {self.horizon}>"
+        inputs, outputs = ", ".join(self.plant.inputs), ", ".join(self.plant.outputs)
+        return f"<Loop {self.name}: {inputs} to {outputs}, horizon {self.horizon}>"

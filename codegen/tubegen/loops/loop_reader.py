@@ -12,7 +12,8 @@ import numpy as np
 from tubegen.arrays import as_array
 from tubegen.errors import ArgumentError
 from tubegen.loops import systems
-from tubegen.loops.plant import Plant, realised_arguments, signal_names
+from tubegen.loops.plant import Plant
+from tubegen.loops.plant_arguments import realised_arguments, signal_names
 from tubegen.loops.settings import WEIGHTS
 from tubegen.problem.names import require_name
 from tubegen.problem.toml_document import check_keys, is_continuous, read_document, read_set

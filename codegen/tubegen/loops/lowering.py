@@ -1,30 +1,29 @@
 """A loop as a tube problem, with the state `(x, e, d, last u)` and the disturbance `(next e, next d)`."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from tubegen.arrays import Array
-from tubegen.errors import ArgumentError
-from tubegen.loops.estimation import estimation_error, first_views
+from tubegen.loops.costs import cost_blocks
+from tubegen.loops.estimation import estimation_error
+from tubegen.loops.lifted import Lifted as Lifted
 from tubegen.loops.noise_sets import shifted, side_by_side
 from tubegen.loops.plant import Plant
-from tubegen.loops.settings import WEIGHTS, Settings, listed_limits
-from tubegen.problem import control, limits
+from tubegen.loops.settings import Settings, listed_limits
 from tubegen.problem.constraints import Constraints
-from tubegen.problem.parameters import weighted_squares
 from tubegen.problem.polytope import Polytope
 from tubegen.problem.problem import Problem
-
-# A learned weight stays above this share of its first value.
-_LEAST_WEIGHT = 1e-3
 
 
 @dataclass(frozen=True)
 class LimitRow:
-    """`sign (signal - limit) + inset <= 0`. `limit` is its place in `listed_limits`, and `origin` the signal's
-    operating point."""
+    """`sign (signal - limit) + inset <= 0`.
+
+    `limit` is its place in `listed_limits`, and `origin` the signal's operating point.
+    """
 
     name: str
     signal: str
@@ -32,45 +31,24 @@ class LimitRow:
     origin: float
     inset: float
     limit: int
-    is_upper: bool
     coefficients: Array
-
-
-class Lifted:
-    """A plant's model and signals over the stage `z = (x, e, d, last u, u)`."""
-
-    def __init__(self, plant: Plant) -> None:
-        sizes = len(plant.A), len(plant.sensors), len(plant.measured), len(plant.inputs), len(plant.inputs)
-        limits.require_at_most("states", sum(sizes[:-1]))
-        x, e, d, last, self.inputs = np.split(np.eye(sum(sizes)), np.cumsum(sizes)[:-1])
-        step = plant.A @ x + plant.L @ e + plant.Bd @ d + plant.B @ self.inputs
-        self.A, self.B = np.hsplit(np.vstack([step, 0 * e, 0 * d, self.inputs]), [sum(sizes[:-1])])
-        self.Bw = np.vstack([e, d])[:, : len(self.A)].T
-        self.moves, self.predictions = self.inputs - last, plant.C @ x
-        self.outputs = self.predictions.copy()
-        self.outputs[plant.sensed] += e
+    is_upper: bool
 
 
 def lower(loop: Settings) -> Problem:
     """With the regulator's gain, which is not yet the tube's."""
     plant, lifted = loop.plant, Lifted(loop.plant)
-    signals = dict(zip(WEIGHTS, (lifted.outputs, lifted.moves, lifted.inputs), strict=True))
-    weights = {name: getattr(loop, name) for name in WEIGHTS}
-    costs: dict[str, Any] = {name: rows.T * weights[name] @ rows for name, rows in signals.items()}
-    P, K = _regulator(loop, lifted, sum(costs.values()))
-    for name in costs.keys() & loop.learn:
-        costs[name] = weighted_squares(name, signals[name], weights[name], _LEAST_WEIGHT * weights[name])
     rows, stated = limit_rows(loop), listed_limits(loop)
-    C, D = np.hsplit(np.reshape([row.coefficients for row in rows], (-1, lifted.inputs.shape[1])), [len(P)])
+    C, D = np.hsplit(
+        np.reshape([row.coefficients for row in rows], (-1, lifted.inputs.shape[1])), [len(lifted.A)]
+    )
     offsets = [row.sign * (row.origin - stated[row.limit]) + row.inset for row in rows]
     return Problem(
         name=loop.name,
         A=lifted.A,
         B=lifted.B,
         Bw=lifted.Bw,
-        H=sum(costs.values()),
-        P=P,
-        K=K,
+        **cost_blocks(loop),
         horizon=loop.horizon,
         discount=loop.discount,
         constraints=Constraints(C, D, offsets, [row.name for row in rows]),
@@ -92,34 +70,16 @@ def limit_rows(loop: Settings) -> list[LimitRow]:
     rows = []
     for side, sign, bound, way in ((1, 1.0, "upper", "rise"), (0, -1.0, "lower", "fall")):
         insets = np.zeros(outputs) if errors is None else sign * errors[side]
+        row = partial(LimitRow, is_upper=sign > 0)
         for i, name in enumerate(plant.outputs):
-            place = side * outputs + i
-            rows.append(
-                LimitRow(
-                    f"{name} {bound} limit",
-                    name,
-                    sign,
-                    y0[i],
-                    insets[i],
-                    place,
-                    sign > 0,
-                    sign * on_outputs[i],
-                )
-            )
+            place, on_output = side * outputs + i, sign * on_outputs[i]
+            rows.append(row(f"{name} {bound} limit", name, sign, y0[i], insets[i], place, on_output))
         for i, name in enumerate(plant.inputs):
-            place = 2 * outputs + side * inputs + i
-            rows.append(
-                LimitRow(
-                    f"{name} {bound} limit", name, sign, u0[i], 0.0, place, sign > 0, sign * lifted.inputs[i]
-                )
-            )
+            place, on_input = 2 * outputs + side * inputs + i, sign * lifted.inputs[i]
+            rows.append(row(f"{name} {bound} limit", name, sign, u0[i], 0.0, place, on_input))
         for i, name in enumerate(plant.inputs):
-            place, signal = 2 * (outputs + inputs) + i, f"the move of {name}"
-            rows.append(
-                LimitRow(
-                    f"{name} {way} limit", signal, 1.0, 0.0, 0.0, place, sign > 0, sign * lifted.moves[i]
-                )
-            )
+            place, on_move = 2 * (outputs + inputs) + i, sign * lifted.moves[i]
+            rows.append(row(f"{name} {way} limit", f"the move of {name}", 1.0, 0.0, 0.0, place, on_move))
     return [row for row in rows if np.isfinite(stated[row.limit])]
 
 
@@ -145,35 +105,6 @@ def _estimation_error(plant: Plant) -> Array | None:
     process = plant.process_noise or Polytope.box(*np.zeros((2, len(plant.A))))
     sensor = plant.sensor_noise or Polytope.box(*np.zeros((2, len(plant.sensors))))
     return estimation_error(plant.C, plant.predictor, plant.L, process, sensor)
-
-
-def _regulator(loop: Settings, lifted: Lifted, H: Array) -> tuple[Array, Array]:
-    """A spare input, or an output without weight, can drift at no cost. A trace of weight then stands in."""
-    plant = loop.plant
-    effects = np.max([np.abs(rows @ plant.B) for rows in first_views(plant.A, plant.C)], axis=0)
-    efforts = loop.move_weights + loop.input_weights + loop.output_weights @ effects**2
-    for name in np.array(plant.inputs)[efforts == 0]:
-        raise ArgumentError(f"the cost does not depend on {name}; give it a positive entry in move_weights")
-    costs = effects**2 @ (1 / efforts)
-    on_outputs = lifted.outputs.T / np.where(costs > 0, costs, 1.0) @ lifted.outputs
-    for trace in (0.0, 1e-10, 1e-7, 1e-4):
-        try:
-            P, K = control.lqr(
-                lifted.A, lifted.B, H + trace * (lifted.inputs.T * efforts @ lifted.inputs + on_outputs)
-            )
-            control.require_semidefinite("P", P)
-        except ArgumentError:
-            continue
-        try:
-            control.require_strictly_convex(lifted.A, lifted.B, H, P, 1.0, loop.horizon)
-        except ArgumentError:
-            break
-        return P, K
-    free = [name for name, weight in zip(plant.inputs, loop.move_weights, strict=True) if weight == 0]
-    raise ArgumentError(
-        f"the cost does not determine {', '.join(free or plant.inputs)}; "
-        f"give {'each a positive entry in' if free else 'larger'} move_weights"
-    )
 
 
 def _names(plant: Plant) -> dict[str, Any]:

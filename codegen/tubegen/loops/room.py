@@ -6,7 +6,8 @@ import numpy as np
 
 from tubegen.arrays import Array
 from tubegen.errors import TubeError
-from tubegen.loops.lowering import Lifted, limit_rows
+from tubegen.loops.lifted import Lifted
+from tubegen.loops.lowering import limit_rows
 from tubegen.loops.settings import Settings, listed_limits
 from tubegen.loops.targets import steady_maps
 from tubegen.problem.linear_program import LinearProgram
@@ -37,7 +38,8 @@ class SignalRoom:
 
 def signal_rooms(loop: Settings, problem: Problem) -> list[SignalRoom]:
     """For each signal that has a limit."""
-    stated, sides = listed_limits(loop), {}
+    stated = listed_limits(loop)
+    sides: dict[str, list[float]] = {}
     for row, back_off in zip(limit_rows(loop), largest_back_offs(problem), strict=True):
         entry = sides.setdefault(row.signal, [-np.inf, np.inf, 0.0, 0.0])
         entry[row.is_upper] = stated[row.limit] * (1 if row.is_upper else -row.sign)
@@ -46,7 +48,7 @@ def signal_rooms(loop: Settings, problem: Problem) -> list[SignalRoom]:
 
 
 def setpoint_ranges(loop: Settings, problem: Problem) -> Array:
-    """The rows `lower` and `upper`: what each output can hold if the others are free, and `(e, d)` is central."""
+    """The rows `lower` and `upper`: what each output can hold with the others free and `(e, d)` central."""
     outputs, (from_correction, from_disturbance) = Lifted(loop.plant).outputs, steady_maps(problem)
     middle = np.mean(problem.disturbance.bounding_box, axis=0) if problem.disturbance else 0 * problem.Bw[0]
     program = LinearProgram(*HostTube(problem).steady_rows)
@@ -70,8 +72,9 @@ def no_room(loop: Settings, problem: Problem) -> TubeError:
             f"Widen those limits, or shrink {sets}"
         )
     return TubeError(
-        f"the limits leave no room: the plant has no steady state that keeps {_conflict(loop, problem)} within "
-        "their limits, with the back-offs that the noise needs. Widen those limits, or check the operating point"
+        f"the limits leave no room: the plant has no steady state that keeps {_conflict(loop, problem)} "
+        "within their limits, with the back-offs that the noise needs. Widen those limits, or check the "
+        "operating point"
     )
 
 

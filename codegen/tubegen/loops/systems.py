@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 
 from tubegen.arrays import Array, as_array, as_floats, as_number, frozen
 from tubegen.errors import ArgumentError
-from tubegen.loops import realisation
-from tubegen.loops.realisation import ROUNDING, Mask, Numbers, Part
+from tubegen.loops import hidden_modes, polynomials, realisation, sparsity
+from tubegen.loops.realisation import Part
+from tubegen.loops.sparsity import ROUNDING, Mask, Numbers
 from tubegen.problem import limits, models
 
 _WHOLE_STEP = 1e-9
@@ -231,8 +232,8 @@ def _roots(polynomial: Array, frame: _Frame, fastest: float | None = None) -> Nu
     at_zero = _roots_at_zero(polynomial, fastest if frame.continuous else 0.0)
     polynomial, at_one = polynomial[: len(polynomial) - at_zero], 0
     while not frame.continuous and abs(polynomial.sum()) <= _ROOT_AT_ONE * np.abs(polynomial).sum():
-        polynomial, at_one = realisation.divide(polynomial, 1.0)[0], at_one + 1
-    return np.concatenate([realisation.rejoin(np.roots(polynomial)), np.zeros(at_zero), np.ones(at_one)])
+        polynomial, at_one = polynomials.divide(polynomial, 1.0)[0], at_one + 1
+    return np.concatenate([polynomials.rejoin(np.roots(polynomial)), np.zeros(at_zero), np.ones(at_one)])
 
 
 def _roots_at_zero(polynomial: Array, fastest: float | None) -> int:
@@ -264,7 +265,7 @@ def _without_common_factors(ratio: _Ratio, frame: _Frame) -> _Ratio:
     else:
         numerator = ratio.numerator
         for pole in ratio.poles[cancelled & (ratio.poles.imag >= 0)]:
-            numerator, _ = realisation.divide(numerator, pole)
+            numerator, _ = polynomials.divide(numerator, pole)
     return _Ratio(numerator, ratio.poles[~cancelled])
 
 
@@ -287,11 +288,11 @@ def _realise_ratios(frame: _Frame, ratios: dict[tuple[int, int], _Ratio], steps:
 
 def _ratio_part(frame: _Frame, ratio: _Ratio, steps: Array) -> Part:
     if frame.continuous:
-        A, B, C, direct = realisation.cascade(ratio.numerator, ratio.poles, frame.rest, frame.step)
+        A, B, C, direct = polynomials.cascade(ratio.numerator, ratio.poles, frame.rest, frame.step)
         return realisation.sample(A, B, C, direct[None], frame.step, steps)
     # Poles at zero are a delay, which the input's line provides.
     shifts = int((ratio.poles == 0).sum())
-    A, B, C, direct = realisation.cascade(ratio.numerator, ratio.poles[ratio.poles != 0], frame.rest, 1.0)
+    A, B, C, direct = polynomials.cascade(ratio.numerator, ratio.poles[ratio.poles != 0], frame.rest, 1.0)
     drive = np.pad(B[None], [(shifts, 0), (0, 0), (0, 0)])
     taps = np.pad(direct, (shifts + 1 - len(direct), 0))[:, None, None]
     return realisation.delay(Part(A, drive, C, taps), steps)
@@ -304,7 +305,7 @@ def _realise_state_space(frame: _Frame, system: Any, steps: Array) -> Realisatio
     B = as_array("the system's B", system.B, (states, inputs))
     C = as_array("the system's C", system.C, (outputs, states))
     D = as_array("the system's D", system.D, (outputs, inputs))
-    paths = realisation.paths(A)
+    paths = sparsity.paths(A)
     seen, reached = (C != 0) @ paths, paths @ (B != 0)
 
     def part(rows: list[int], kept: Mask, delays: Array) -> Part:
@@ -345,8 +346,8 @@ def _checked_steps(frame: _Frame, steps: Array, present: Mask, direct: Mask) -> 
 
 def _join(frame: _Frame, rows: Sequence[Part], steps: Array) -> Realisation:
     """One model from parts with outputs of their own, so that a mode can only hide within one of them."""
-    whole = realisation.add([realisation.without_unseen(row) for row in rows])
-    return _finish(frame, realisation.without_unreached(whole, np.ceil(steps).astype(np.intp)), steps)
+    whole = realisation.add([hidden_modes.without_unseen(row) for row in rows])
+    return _finish(frame, hidden_modes.without_unreached(whole, np.ceil(steps).astype(np.intp)), steps)
 
 
 def _finish(frame: _Frame, part: Part, steps: Array) -> Realisation:

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from tubegen.arrays import Array
-from tubegen.loops.lowering import Lifted
+from tubegen.loops.lifted import Lifted
 from tubegen.loops.plant import Plant
 from tubegen.loops.settings import Settings
 from tubegen.problem.problem import Problem
@@ -35,13 +35,17 @@ def steady_maps(problem: Problem) -> tuple[Array, Array]:
 
 
 def target_map(loop: Settings, problem: Problem) -> Array:
-    """From `(setpoint, e, d)` to the steady stage whose outputs are nearest, and then whose input is least."""
+    """From `(setpoint, e, d)` to the steady stage whose outputs are nearest, and then whose input is least.
+
+    Both are measured in their weights first, so that units do not matter.
+    """
     lifted, outputs = Lifted(loop.plant), len(loop.plant.outputs)
     free, from_disturbance = steady_maps(problem)
     target = np.hstack([np.zeros((len(free), outputs)), from_disturbance])
     setpoint = np.eye(outputs, target.shape[1])
     aims = (
         (lifted.outputs, setpoint, np.sqrt(loop.output_weights)),
+        (lifted.inputs, 0.0, np.sqrt(loop.input_weights)),
         (lifted.inputs, 0.0, np.ones(len(lifted.inputs))),
         (lifted.outputs, setpoint, np.ones(outputs)),
     )

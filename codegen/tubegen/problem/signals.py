@@ -21,7 +21,7 @@ def as_rows(argument: str, value: Signals, names: Sequence[str], absent: ArrayLi
     """
     if hasattr(value, "keys"):  # a mapping, or a data frame or one of its rows
         return _rows_by_name(argument, value, names, absent)
-    array = as_floats(argument, value)  # type: ignore[arg-type]
+    array = as_floats(argument, value)
     if array.ndim == 0:
         return np.full((1, len(names)), array)
     rows = array.reshape(-1, 1) if array.ndim == 1 and len(names) == 1 else np.atleast_2d(array)

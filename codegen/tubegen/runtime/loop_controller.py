@@ -58,9 +58,9 @@ class LoopController(Controller):
     ) -> Array:
         """The input to apply now. It keeps its limits and its move limit, whatever `status` then says.
 
-        `y` has the outputs with a sensor, and NaN for a reading that is missing. `setpoint` and `measured` may
-        have a row for each coming step, from this one on. `applied` is what the actuators really got at the last
-        step, if that was not the last result.
+        `y` has the outputs with a sensor, and NaN for a reading that is missing. `setpoint` and `measured`
+        may have a row for each coming step, from this one on. `applied` is what the actuators really got at
+        the last step, if that was not the last result.
         """
         with self._lock:
             counts, readings, given, result, setpoints, loads = self._slots
@@ -204,8 +204,8 @@ class LoopController(Controller):
 
 
 _FIXED_SIDES = (
-    "a limit cannot be added or removed while the loop runs. Generate it with a finite limit on each side that "
-    "is to have one"
+    "a limit cannot be added or removed while the loop runs. Generate it with a finite limit on each side "
+    "that is to have one"
 )
 
 
