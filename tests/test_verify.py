@@ -150,7 +150,7 @@ def test_an_uncertified_controller_fails(mpc):
 
 def test_bad_arguments(mpc):
     for arguments, message in [
-        ((cart(),), "must be a controller"),
+        (("cart.toml",), "must be a controller"),
         ((mpc, [[0, 0, 0]]), "one disturbance in each row"),
         ((mpc, [[0, np.nan]]), "NaN"),
         ((mpc, tubegen.Transitions([[0]], [[0]], [[0]])), "1 states"),

@@ -6,14 +6,19 @@ from functools import cached_property
 
 import numpy as np
 
-from tubegen.analysis.scipy_lp import maximisers
+from tubegen.analysis.scipy_lp import deep_point, lengths, maximisers
+from tubegen.analysis.wording import Wording
 from tubegen.arrays import Array
 from tubegen.errors import SolveError
+from tubegen.problem.polytope import Polytope
 from tubegen.problem.problem import Problem
 
 # One-sided constraints give unbounded sets. Those are examined out to these many state units.
 REACHES = (1e6, 1e3, 10.0)
-_VANISHED = 1e-12
+# An error on the safe side is worth a warning beyond this relative size.
+WASTEFUL = 1e-3
+_VANISHED, _SETTLED = 1e-12, 1e-10
+_MAX_SETTLING_STEPS = 200_000
 _MAX_TERMINAL_STEPS = 20_000
 _STEPS_AT_ONCE = 20
 
@@ -28,65 +33,110 @@ class Rows:
     sizes: Array
 
     def misses(self, x: Array) -> Array:
-        """For one point, or for a point in each row."""
-        scale = (self.peaks * np.abs(x)).sum(axis=-1) + self.sizes + np.finfo(float).tiny
-        excess = (self.rows * x).sum(axis=-1) - self.bounds
-        return np.asarray(excess / np.maximum(scale, np.abs(excess)))
+        """For a point in each row."""
+        return self._relative((self.rows * x).sum(axis=-1), (self.peaks * np.abs(x)).sum(axis=-1))
+
+    def all_misses(self, points: Array) -> Array:
+        """Of every row, which is the last axis, at every point."""
+        return self._relative(points @ self.rows.T, np.abs(points) @ self.peaks.T)
+
+    def _relative(self, values: Array, terms: Array) -> Array:
+        excess = values - self.bounds
+        return np.asarray(excess / np.maximum(terms + self.sizes + np.finfo(float).tiny, np.abs(excess)))
 
 
 class ExactTube:
-    def __init__(self, problem: Problem, advance: Callable[[], object]) -> None:
-        self.problem, self._advance = problem, advance
+    """Terminal rows are over a plan's end: its last state or, with a tracking set, its last stage."""
+
+    def __init__(self, problem: Problem, words: Wording, advance: Callable[[], object]) -> None:
+        self.problem, self.words, self._advance = problem, words, advance
+        self.is_tracking = problem.terminal_set == "tracking"
+        self.correction = np.hstack([problem.K, np.eye(len(problem.K))])
         constraints, (center_state, center_action) = problem.constraints, problem.terminal_center
         self.closed_loop = problem.A - problem.B @ problem.K
         self.feedforward = center_action + problem.K @ center_state
         self.push = problem.B @ self.feedforward + problem.b
         self._rows = [constraints.C - constraints.D @ problem.K]
+        self._settled: tuple[Array, Array] | None = None
         self._worst: list[Array] = []
         self._back_offs = [np.zeros(len(constraints.c))]
         self._extend(problem.horizon)
         self.tightening = np.array(self._back_offs[: problem.horizon + 1])
         # worst[k, i] is the vertex of W that moves constraint i most, k steps later.
         self.worst = np.array(self._worst[: problem.horizon])
-        terms = (np.abs(self._rows[: problem.horizon]) * np.abs(self.worst).max(axis=(0, 1), initial=0)).sum(
-            2
-        )
+        effects = np.abs(np.array(self._rows[: problem.horizon])) @ np.abs(problem.Bw)
+        terms = effects @ np.abs(self.worst).max(axis=(0, 1), initial=0)
         self.tightening_sizes = np.vstack([self._back_offs[0], terms.cumsum(axis=0)])
 
-        self.rest = center_state
-        if problem.terminal_set:
-            self.rest = np.asarray(np.linalg.solve(np.eye(len(self.push)) - self.closed_loop, self.push))
-        self.rest_action = self.feedforward - problem.K @ self.rest
-        self.room = -(constraints.C @ self.rest + constraints.D @ self.rest_action + constraints.c)
-        self.spans = np.abs(self.room) + self.tightening_sizes[-1]
+        rows, stage = np.hstack([constraints.C, constraints.D]), np.concatenate(problem.terminal_center)
+        least_spans = np.zeros(len(rows))
+        if self.is_tracking:  # its centre may lie on a limit, or beyond one
+            least_spans = _widths(rows, constraints.c, stage) / 2
+            stage = self._inner_steady_stage(rows, least_spans)
+        elif problem.terminal_set:
+            stage = self.steady_stage(self.feedforward, problem.b)
+        self.rest, self.rest_action = np.split(stage, [len(center_state)])
+        self.room = -(rows @ stage + constraints.c)
+        self.spans = np.maximum(np.abs(self.room) + self.tightening_sizes[-1], least_spans)
         self.state_units = _units(np.array(self._rows), self.spans)
         effects = np.vstack([constraints.D, problem.B])
         self.action_units = _units(effects[None], np.concatenate([self.spans, self.state_units]))
+        width = len(stage) if self.is_tracking else len(self.rest)
+        self.end_rest = stage[:width]
+        self.end_units = np.concatenate([self.state_units, self.action_units])[:width]
 
-    def worst_disturbances(self, directions: Array) -> Array:
+    def farthest(self, directions: Array) -> Array:
         """The vertex of `W` that is farthest along each direction."""
-        W, origin = self.problem._bounded_set, np.zeros(len(self.push))
-        if W.vertices is not None:
-            return np.asarray(W.vertices[(directions @ W.vertices.T).argmax(axis=1)])
-        extents = np.abs(W.bounding_box).max(axis=0)  # only to scale the program
-        points = maximisers(directions, W.M, W.m, origin, np.where(extents > 0, extents, 1e-30), REACHES[1])
-        if points is None:
-            raise SolveError("verify found the disturbance set empty; raise m")
-        return points
+        return farthest_points(self.problem._bounded_set, directions)
+
+    def support(self, rows: Array) -> Array:
+        """How far one step's disturbance can move each of these rows over the states."""
+        directions = rows @ self.problem.Bw
+        return np.asarray((directions * self.farthest(directions)).sum(axis=1))
+
+    def build_up(self, row: int, steps: int) -> Array:
+        """The disturbances that have moved this constraint most once the last has acted."""
+        self._extend(steps)
+        return np.array([worst[row] for worst in reversed(self._worst[:steps])])
+
+    def steady_stage(self, v: Array, push: Array) -> Array:
+        """The state and action at which `u = v - K x` rests, with `push` added to each next state."""
+        state = np.linalg.solve(np.eye(len(push)) - self.closed_loop, self.problem.B @ v + push)
+        return np.concatenate([state, v - self.problem.K @ state])
+
+    def until_settled(self) -> tuple[Array, Array]:
+        """`C_K A_K^k` and `d_{N+k}`, up to a step at which the former is nothing."""
+        if self._settled is None:
+            horizon, step, peaks = self.problem.horizon, 0, np.abs(self._rows[0])
+            while (np.abs(self._rows[step]) > _SETTLED * peaks).any():
+                if (step := step + 1) > _MAX_SETTLING_STEPS:
+                    raise SolveError(
+                        f"verify found that the tube does not settle in {_MAX_SETTLING_STEPS} steps"
+                    )
+                self._extend(horizon + step)
+                peaks = np.maximum(peaks, np.abs(self._rows[step]))
+            self._settled = np.array(self._rows[: step + 1]), np.array(self._back_offs[horizon:][: step + 1])
+        return self._settled
 
     def worst_misses(self, tested: Rows, rows: Array, bounds: Array) -> Array | None:
         """The most that each tested row is missed by on `rows x <= bounds`; `None` if that is empty."""
+        if not len(tested.bounds):
+            return np.empty(0)
         worst = None
         for reach, nearer in zip(REACHES, (*REACHES[1:], np.inf), strict=True):
-            points = maximisers(tested.rows, rows, bounds, self.rest, self.state_units, reach)
+            points = maximisers(tested.rows, rows, bounds, self.end_rest, self.end_units, reach)
             if points is None:
                 break
             worst = tested.misses(points) if worst is None else np.maximum(worst, tested.misses(points))
             # Far out, the allowance for rounding is large enough to hide a miss nearby.
-            if (np.abs(points - self.rest) <= nearer * self.state_units).all():
+            if (np.abs(points - self.end_rest) <= nearer * self.end_units).all():
                 break
         self._advance()
         return worst
+
+    def is_empty(self, claimed: Polytope) -> bool:
+        nowhere = np.zeros((1, len(self.end_rest)))
+        return maximisers(nowhere, claimed.M, claimed.m, self.end_rest, self.end_units, REACHES[0]) is None
 
     @cached_property
     def terminal_rows(self) -> tuple[Rows, list[tuple[int, int]]]:
@@ -115,18 +165,53 @@ class ExactTube:
             origins += [(int(row), step) for row in open_rows]
         raise SolveError(f"verify could not determine the terminal set in {_MAX_TERMINAL_STEPS} steps")
 
-    def name(self, row: int) -> str:
-        return f"constraint {row} ({self.problem.constraints.names[row]})"
+    def _inner_steady_stage(self, rows: Array, spans: Array) -> Array:
+        problem, still = self.problem, np.zeros(len(self.push))
+        steady = np.array([self.steady_stage(v, still) for v in np.eye(len(problem.K))]).T
+        gains = rows @ steady
+        # What cancels at rest, as in the move of an input, must not pass for a way to make room.
+        terms = np.abs(problem.constraints.D) + np.abs(self.until_settled()[0] @ problem.B).sum(axis=0)
+        gains[np.abs(gains) <= 1e-9 * terms] = 0.0
+        unforced = rows @ self.steady_stage(0 * self.feedforward, problem.b) + problem.constraints.c
+        bounds = -unforced - self.until_settled()[1][-1]
+        v = deep_point(gains, bounds, spans, self.feedforward, _units(gains[None], spans))
+        return self.steady_stage(v, problem.b)
 
     def _extend(self, step: int) -> None:
         while len(self._back_offs) <= step:
             for _ in range(_STEPS_AT_ONCE):
                 self._rows.append(self._rows[-1] @ self.closed_loop)
-            rows = np.array(self._rows[-_STEPS_AT_ONCE - 1 : -1])
-            worst = self.worst_disturbances(rows.reshape(-1, len(self.push))).reshape(rows.shape)
+            rows = np.array(self._rows[-_STEPS_AT_ONCE - 1 : -1]) @ self.problem.Bw
+            worst = self.farthest(rows.reshape(-1, rows.shape[2])).reshape(rows.shape)
             self._worst += list(worst)
             self._back_offs += list(self._back_offs[-1] + (rows * worst).sum(axis=2).cumsum(axis=0))
             self._advance()
+
+
+def farthest_points(bounded: Polytope, directions: Array) -> Array:
+    """The vertex of the set that is farthest along each direction."""
+    if bounded.vertices is not None:
+        return np.asarray(bounded.vertices[(directions @ bounded.vertices.T).argmax(axis=1)])
+    size = bounded.dimension
+    if bounded.is_box:
+        return np.where(directions > 0, bounded.m[:size], -bounded.m[size:])
+    extents = np.abs(bounded.bounding_box).max(axis=0)  # only to scale the program
+    units = np.where(extents > 0, extents, 1e-30)
+    points = maximisers(directions, bounded.M, bounded.m, np.zeros(size), units, REACHES[1])
+    if points is None:
+        raise SolveError("verify found the disturbance set empty; raise m")
+    return points
+
+
+def _widths(rows: Array, offsets: Array, center: Array) -> Array:
+    """From each limit to the nearest one that faces it or, without one, to the centre or by one unit."""
+    sizes = lengths(rows)
+    directions, reach = rows / sizes[:, None], -offsets / sizes
+    widths = np.abs(reach - directions @ center)
+    for i, direction in enumerate(directions):
+        facing = (np.abs(directions + direction) <= 1e-12).all(axis=1)
+        widths[i] = (reach[facing] + reach[i]).min() if facing.any() else widths[i]
+    return np.asarray(np.where(widths > 0, widths, 1.0) * sizes)
 
 
 def _units(rows: Array, spans: Array) -> Array:

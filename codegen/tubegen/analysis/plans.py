@@ -20,13 +20,20 @@ class Plans:
         N, (nx, nu) = problem.horizon, problem.B.shape
         units = np.concatenate([tube.state_units, tube.action_units])
         rows = np.hstack([problem.constraints.C, problem.constraints.D]) * units
-        final = terminal_rows * tube.state_units
-        all_rows = scipy.sparse.block_diag(
-            [rows / lengths(rows)[:, None]] * N + [final / lengths(final)[:, None]], format="csr"
+        final = terminal_rows * tube.end_units
+        path = scipy.sparse.block_diag([rows / lengths(rows)[:, None]] * N, format="csr")
+        skipped = scipy.sparse.csr_matrix((len(final), (N - tube.is_tracking) * (nx + nu)))
+        ends = scipy.sparse.hstack(
+            [skipped, scipy.sparse.csr_matrix(final / lengths(final)[:, None])], format="csr"
         )
+        for matrix in (path, ends):
+            matrix.resize(matrix.shape[0], N * (nx + nu) + nx)
+        all_rows = scipy.sparse.vstack([path, ends])
         self._rows = scipy.sparse.hstack([all_rows, -np.ones((all_rows.shape[0], 1))], format="csr")
         path_bounds = (tube.room - tightening[:N]) / lengths(rows)
-        self._bounds = np.append(path_bounds, (terminal_bounds - terminal_rows @ tube.rest) / lengths(final))
+        self._bounds = np.append(
+            path_bounds, (terminal_bounds - terminal_rows @ tube.end_rest) / lengths(final)
+        )
         self._imposed = np.append(imposed_rows(tube), np.ones(len(final), dtype=bool))
 
         width = self._rows.shape[1]
@@ -92,7 +99,7 @@ def path_misses(tube: ExactTube, solutions: list[Solution]) -> Array:
     stages = np.array([np.hstack([solution.states[:-1], solution.actions]) for solution in solutions])
     rows = np.hstack([C, D])
     tightened = Rows(rows, -c - tube.tightening[:-1], np.abs(rows), np.abs(c) + tube.spans)
-    return np.where(imposed_rows(tube), tightened.misses(stages[:, :, None]), -np.inf)
+    return np.where(imposed_rows(tube), tightened.all_misses(stages), -np.inf)
 
 
 def model_miss(tube: ExactTube, states: Array, solutions: list[Solution]) -> float:

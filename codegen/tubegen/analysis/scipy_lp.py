@@ -55,3 +55,19 @@ def maximisers(
             return None
         points[start : start + size] = found.reshape(batch.shape)
     return np.asarray(center + points * units)
+
+
+def deep_point(rows: Array, bounds: Array, spans: Array, near: Array, units: Array) -> Array:
+    """The point closest to `near` that is a span inside every row, or as far inside them as any point is."""
+    kept = rows.any(axis=1)
+    scaled, room = rows[kept] * units / spans[kept, None], (bounds - rows @ near)[kept] / spans[kept]
+    if not kept.any():
+        return near
+    # The variables are the step's positive and negative parts, and the depth.
+    program = {"A_ub": np.column_stack([scaled, -scaled, np.ones(len(room))]), "b_ub": room}
+    is_depth, steps = np.eye(2 * len(near) + 1)[-1], [(0, None)] * (2 * len(near))
+    deepest = minimise(-is_depth, **program, bounds=[*steps, (None, 1)])
+    assert deepest is not None
+    closest = minimise(1 - is_depth, **program, bounds=[*steps, (deepest[-1] - 1e-8, 1)])
+    forward, backward = np.split((deepest if closest is None else closest)[:-1], 2)
+    return np.asarray(near + (forward - backward) * units)

@@ -6,11 +6,10 @@ from itertools import product
 
 import numpy as np
 
-from tubegen.analysis.exact_tube import ExactTube
+from tubegen.analysis.exact_tube import ExactTube, Rows
 from tubegen.analysis.plans import Plans, imposed_rows, model_miss, path_misses
 from tubegen.analysis.report import Check
 from tubegen.arrays import Array
-from tubegen.problem.polytope import Polytope
 from tubegen.runtime.controller import Controller
 from tubegen.runtime.solution import Solution, Status
 
@@ -33,11 +32,12 @@ class StressTest:
     """Holds every optimal plan against the exact rows, to test the back-offs that the solver applies."""
 
     def __init__(
-        self, mpc: Controller, tube: ExactTube, back_offs: Array, terminal_set: Polytope, tolerance: float
+        self, mpc: Controller, tube: ExactTube, back_offs: Array, exact_ends: Rows | None, tolerance: float
     ) -> None:
+        self._shown, self._named, terminal_set = tube.words.state, tube.words.constraint, mpc.terminal_set
         self._mpc, self._tube, self._tolerance = mpc, tube, tolerance
         self._claimed = Plans(tube, np.nan_to_num(back_offs), terminal_set.M, terminal_set.m)
-        self._terminal = tube.terminal_rows[0] if tube.problem.terminal_set else None
+        self._terminal = exact_ends
         final = terminal_set.M, terminal_set.m
         if self._terminal is not None:
             final = self._terminal.rows, self._terminal.bounds
@@ -76,7 +76,7 @@ class StressTest:
         tube, problem = self._tube, self._tube.problem
         rng = np.random.default_rng(row)
         steps = np.arange(max(problem.horizon, _LEAST_STEPS))
-        vertices = tube.worst.reshape(-1, len(tube.rest))
+        vertices = tube.worst.reshape(-1, problem.Bw.shape[1])
         steady_push = tube.worst[np.zeros_like(steps), row]
         build_up = tube.worst[steps[::-1] % problem.horizon, row]
 
@@ -119,7 +119,7 @@ class StressTest:
                 self._explain(solution.status, states[-1], episode, after_optimal=bool(solutions))
                 break
             solutions.append(solution)
-            states.append(problem.A @ states[-1] + problem.B @ solution.action + problem.b + w)
+            states.append(problem.A @ states[-1] + problem.B @ solution.action + problem.b + problem.Bw @ w)
         if solutions:
             self._solves += len(solutions)
             self._examine(np.array(states), solutions)
@@ -132,7 +132,7 @@ class StressTest:
             if episode.reference is None and status is Status.RELAXED:
                 self._needless_slack.append(state)
             elif episode.reference is None:
-                self._failures.append(f"the solve at {_shown(state)} ends with status {status.value}")
+                self._failures.append(f"the solve at {self._shown(state)} ends with status {status.value}")
         elif after_optimal and not self._dead_ends:
             rounding = self._tolerance * (100 + np.abs(state / self._tube.state_units).max())
             if self._exact.least_miss(state) > rounding:
@@ -146,27 +146,35 @@ class StressTest:
         sizes = np.abs(states).max(axis=0) @ np.abs(C.T) + np.abs(actions) @ np.abs(D.T) + tube.spans
         for step, row in np.argwhere(values > self._tolerance * sizes)[:1]:
             self._failures.append(
-                f"the step from {_shown(states[step])} breaks {tube.name(row)} by {values[step, row]:.4g}"
+                f"the step from {self._shown(states[step])} breaks {self._named(row)} "
+                f"by {values[step, row]:.4g}"
             )
         misses = path_misses(tube, solutions)
         self._pressed |= (misses > -_PRESSED).any(axis=0)
         for plan, step, row in np.argwhere(misses > self._tolerance)[:1]:
             self._failures.append(
-                f"the plan from {_shown(states[plan])} backs off too little from {tube.name(row)} "
+                f"the plan from {self._shown(states[plan])} backs off too little from {self._named(row)} "
                 f"at step {step}"
             )
         if self._terminal is not None:
-            ends = np.array([solution.states[-1] for solution in solutions])
-            for plan, _ in np.argwhere(self._terminal.misses(ends[:, None]) > self._tolerance)[:1]:
-                self._failures.append(f"the plan from {_shown(states[plan])} ends outside the safe states")
+            ends = np.array(
+                [
+                    np.append(one.states[-2], one.actions[-1]) if tube.is_tracking else one.states[-1]
+                    for one in solutions
+                ]
+            )
+            for plan, _ in np.argwhere(self._terminal.all_misses(ends) > self._tolerance)[:1]:
+                self._failures.append(
+                    f"the plan from {self._shown(states[plan])} ends outside the safe states"
+                )
         if model_miss(tube, states[:-1], solutions) > 100 * self._tolerance:
-            self._failures.append(f"the plans from {_shown(states[0])} on do not follow the model")
+            self._failures.append(f"the plans from {self._shown(states[0])} on do not follow the model")
 
     def _closed_loop_check(self) -> Check:
         if self._failures:
             return Check("closed_loop", "failed", self._failures[0])
         if self._dead_ends:
-            detail = f"an optimal step led to {_shown(self._dead_ends[0])}, where every plan needs slack"
+            detail = f"an optimal step led to {self._shown(self._dead_ends[0])}, where every plan needs slack"
             return Check("closed_loop", "failed" if self._tube.problem.terminal_set else "warning", detail)
         if not self._solves:
             return Check("closed_loop", "warning", "no solve was optimal, so no step could be tried")
@@ -182,14 +190,10 @@ class StressTest:
             return Check("penalty", "skipped", "no state was tried")
         if not self._needless_slack:
             return Check("penalty", "passed", f"exact at all {self._own_solves} states tried")
-        return Check(
-            "penalty",
-            "warning",
-            f"{self._tube.problem.penalty:g} is too small: at {len(self._needless_slack)} of "
-            f"{self._own_solves} states, such as {_shown(self._needless_slack[0])}, the solver takes slack "
-            "that it could do without. Raise penalty",
+        found = (
+            f"at {len(self._needless_slack)} of {self._own_solves} states, such as "
+            f"{self._shown(self._needless_slack[0])}, the solver takes slack that it could do without"
         )
-
-
-def _shown(state: Array) -> str:
-    return f"s = [{', '.join(f'{entry:.6g}' for entry in state)}]"
+        if (penalty := self._tube.problem.penalty) == np.inf:
+            return Check("penalty", "warning", f"{found}, although the penalty is infinite")
+        return Check("penalty", "warning", f"{penalty:g} is too small: {found}. Raise penalty")

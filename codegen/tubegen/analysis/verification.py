@@ -6,15 +6,26 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tubegen.analysis.claims import check_samples, check_terminal_set, check_tightening
+from tubegen.analysis.claims import check_terminal_set, check_tightening
 from tubegen.analysis.exact_tube import ExactTube
+from tubegen.analysis.loop_trial import LoopTrial
 from tubegen.analysis.report import Check, Report
+from tubegen.analysis.samples import check_samples, check_transitions
 from tubegen.analysis.stress import StressTest
+from tubegen.analysis.tracking_rows import TrackingRows
+from tubegen.analysis.wording import LoopWording, Wording
 from tubegen.arrays import Array, as_array
+from tubegen.compiler import pipeline
+from tubegen.compiler.precision import Precision, row_spans
 from tubegen.errors import ArgumentError
 from tubegen.learning.transitions import Transitions
+from tubegen.loops.loop import Loop
+from tubegen.loops.plant import Plant
+from tubegen.loops.samples import lifted_samples
+from tubegen.loops.stored import loop_of
 from tubegen.problem.problem import Problem
 from tubegen.runtime.controller import Controller
+from tubegen.runtime.loop_controller import LoopController
 
 # For each precision, the relative error to forgive in a back-off or a sample, and in a row.
 _TOLERANCES = {"double": (1e-9, 1e-8), "single": (1e-6, 2e-5)}
@@ -22,72 +33,95 @@ _TUBE_CHECKS = ("tightening", "terminal_set", "closed_loop", "penalty")
 
 
 def verify(
-    mpc: Controller,
+    mpc: Controller | Problem | Loop,
     samples: ArrayLike | Transitions | None = None,
     *,
     progress: Callable[[int, int], object] | None = None,
 ) -> Report:
     """Check a controller's tube with SciPy's LP solver, and then try it in closed loop. `mpc` is not changed.
 
-    `samples` are disturbances that `W` must hold, one in each row, or transitions that imply them.
-    `progress(done, total)` is called as the work goes on.
+    A problem or a loop is compiled first. `samples` are disturbances that `W` must hold, one in each row, or
+    transitions that imply them. Those of a loop are its innovations and then its measured disturbances, taken
+    from their operating point. `progress(done, total)` is called as the work goes on.
     """
-    if not isinstance(mpc, Controller):
-        raise ArgumentError("mpc must be a controller, from tubegen.load(folder) or tubegen.compile(problem)")
+    if not isinstance(mpc, Controller | Problem | Loop):
+        raise ArgumentError("mpc must be a controller, a Problem or a Loop; open a folder with tubegen.load")
     if progress is not None and not callable(progress):
         raise ArgumentError(f"progress must be a function of (done, total); got {progress!r:.80}")
-    mpc = copy.copy(mpc)
-    problem = mpc.current_problem()
-    tolerance, _ = _TOLERANCES[mpc._manifest.precision]
-    covered = check_samples(mpc.disturbance, *_as_disturbances(samples, problem), tolerance)
+    mpc = copy.copy(mpc) if isinstance(mpc, Controller) else pipeline.compile(mpc)
+    problem, precision = mpc.current_problem(), Precision(mpc._manifest.precision)
+    plant = loop_of(mpc).plant if isinstance(mpc, LoopController) else None
+    words = Wording(problem) if plant is None else LoopWording(problem, plant)
+    covered = _check_given(mpc, samples, words, _TOLERANCES[precision.name][0])
+    names = _TUBE_CHECKS if plant is None else (*_TUBE_CHECKS, "loop")
     if not mpc.certified:
-        uncertified = Check("certified", "failed", "W has outgrown the constraints: the tube does not fit")
-        skipped = (Check(name, "skipped", "the controller is not certified") for name in _TUBE_CHECKS)
-        return Report((uncertified, covered, *skipped))
+        outgrown = f"{words.noise} has outgrown the constraints: the tube does not fit"
+        skipped = (Check(name, "skipped", "the controller is not certified") for name in names)
+        return Report((Check("certified", "failed", outgrown), covered, *skipped))
     certified = Check("certified", "passed", "the controller reports that its tube fits")
-    # The tube must be right for the very set that was shown to hold the samples.
-    problem = problem.replace(disturbance=mpc.disturbance, learn=())
-    return Report((certified, covered, *_check_tube(mpc, problem, progress or (lambda done, total: None))))
-
-
-def _check_tube(mpc: Controller, problem: Problem, progress: Callable[[int, int], object]) -> list[Check]:
     if not len(problem.constraints.c):
-        return [Check(name, "skipped", "the problem has no constraints") for name in _TUBE_CHECKS]
-    tolerance, row_tolerance = _TOLERANCES[mpc._manifest.precision]
-    done, total = 0, 2 + 2 * len(problem.constraints.c)
-    tube = ExactTube(problem, lambda: progress(done, total))
-    tightening = check_tightening(tube, back_offs := _claimed_back_offs(mpc), tolerance)
+        skipped = (Check(name, "skipped", "there are no constraints") for name in names)
+        return Report((certified, covered, *skipped))
+    checks = _check_tube(mpc, plant, words, precision, progress or (lambda done, total: None))
+    return Report((certified, covered, *checks))
+
+
+def _check_given(
+    mpc: Controller, samples: ArrayLike | Transitions | None, words: Wording, tolerance: float
+) -> Check:
+    if isinstance(mpc, LoopController):
+        samples = lifted_samples(mpc, samples)
+    if isinstance(samples, Transitions):
+        return check_transitions(words.problem, mpc.disturbance, samples, tolerance, words)
+    shape = (None, words.problem.Bw.shape[1])
+    w = as_array("samples", [] if samples is None else samples, shape, "one disturbance in each row")
+    return check_samples(mpc.disturbance, w, np.zeros_like(w), tolerance, words)
+
+
+def _check_tube(
+    mpc: Controller,
+    plant: Plant | None,
+    words: Wording,
+    precision: Precision,
+    progress: Callable[[int, int], object],
+) -> list[Check]:
+    # The tube must be right for the very set that was shown to hold the samples.
+    problem = words.problem.replace(disturbance=mpc.disturbance, learn=())
+    tolerance, row_tolerance = _TOLERANCES[precision.name]
+    done, total = 0, 2 + 2 * len(problem.constraints.c) + (plant is not None)
+    tube = ExactTube(problem, words, lambda: progress(done, total))
+    back_offs, rounding = _claimed_back_offs(mpc, problem.constraints.c, precision)
+    tightening = check_tightening(tube, back_offs, rounding, tolerance)
     progress(done := 1, total)
+
     terminal = Check("terminal_set", "warning", "there is none, so nothing is promised beyond the horizon")
-    if problem.terminal_set:
-        terminal = check_terminal_set(tube, mpc.terminal_set, row_tolerance)
+    exact_ends, claimed = None, mpc.terminal_set
+    if tube.is_tracking:
+        tracking = TrackingRows(tube)
+        terminal, exact_ends = tracking.check(claimed, row_tolerance), tracking.examined()
+    elif problem.terminal_set:
+        terminal, exact_ends = check_terminal_set(tube, claimed, row_tolerance), tube.terminal_rows[0]
     progress(done := 2, total)
-    stress = StressTest(mpc, tube, back_offs, mpc.terminal_set, row_tolerance)
-    return [tightening, terminal, *stress.run(lambda finished: progress(done + finished, total))]
+
+    stress = StressTest(mpc, tube, back_offs, exact_ends, row_tolerance)
+    checks = [tightening, terminal, *stress.run(lambda finished: progress(done + finished, total))]
+    if isinstance(mpc, LoopController) and plant is not None:
+        held = tracking.held_rows(claimed, row_tolerance)
+        checks.append(LoopTrial(mpc, plant, tube, held, row_tolerance, precision.epsilon).run())
+        progress(done := total, total)
+    return checks
 
 
-def _claimed_back_offs(mpc: Controller) -> Array:
-    """A control-only build has only the limits that follow from them, and none for step N."""
+def _claimed_back_offs(mpc: Controller, offsets: Array, precision: Precision) -> tuple[Array, Array | float]:
+    """With their rounding. A control-only build has only the limits that they give, and none for step N."""
     if not mpc._manifest.control_only:
-        return mpc.tightening
-    from tubegen.compiler.precision import Precision
-
-    problem, offsets = mpc.problem, mpc.problem.constraints.c
-    limits = np.empty((problem.horizon, len(offsets)))
+        return mpc.tightening, 0.0
+    generated = mpc.problem
+    limits = np.empty((generated.horizon, len(offsets)))
     mpc._call(mpc._c.limits, limits)
-    margins = np.tile(Precision(mpc._manifest.precision).margins(problem), (len(limits), 1))
-    margins[0, problem.constraints._bounds_one_action] = 0.0
-    return np.asarray(-limits - offsets - margins + 2 * np.spacing(np.abs(offsets)))
-
-
-def _as_disturbances(samples: ArrayLike | Transitions | None, problem: Problem) -> tuple[Array, Array]:
-    """The disturbances, and the rounding error that working them out may have left in each entry."""
-    nx, nu = problem.B.shape
-    if not isinstance(samples, Transitions):
-        w = as_array("samples", [] if samples is None else samples, (None, nx), "one disturbance in each row")
-        return w, np.zeros_like(w)
-    samples._require_sizes(nx, nu)
-    states, after = samples.states.reshape(-1, nx), samples.next_states.reshape(-1, nx)
-    given, model = np.hstack([states, samples.actions.reshape(-1, nu)]), np.hstack([problem.A, problem.B])
-    terms = np.abs(after) + np.abs(given) @ np.abs(model.T) + np.abs(problem.b)
-    return after - given @ model.T - problem.b, 4 * np.finfo(float).eps * terms
+    margins, epsilon = np.tile(precision.margins(generated), (len(limits), 1)), float(np.finfo(float).eps)
+    if isinstance(mpc, LoopController):  # which forms its limits as it runs, with margins that follow them
+        spans, epsilon = row_spans(generated), precision.epsilon
+        margins *= np.maximum(np.abs(offsets) / np.where(spans > 0, spans, np.inf), 1)
+    margins[0, generated.constraints._bounds_one_action] = 0.0
+    return np.asarray(-limits - offsets - margins), 2 * epsilon * np.maximum(np.abs(offsets), np.abs(limits))
