@@ -156,9 +156,25 @@ def test_bad_input_is_named_and_no_file_changes(run, arguments, message):
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
 
 
-def test_a_learned_model_that_breaks_a_limit_outside_the_log_is_a_failure(run):
+def test_a_learned_model_that_breaks_a_limit_outside_the_log_is_a_failure(run, monkeypatch):
+    """Where tuning takes A depends on rounding, so the test puts a model in its place.
+
+    Every logged step starts at zero, so the log cannot tell one A from another. Under this one the position
+    falls back by a tenth each step, and the controller pushes the true cart over its limit.
+    """
     write_cart("model.toml", 0.006, learn=["A", "B", "b", "M", "m"])
-    code, found = run("learn", "model.toml", "--log", "cart_log.csv", "--margin", "0.2", *AT_THE_LIMIT)
+    steps = "".join(f"0,0,0,{x},{v}\n" for x in (-0.005, 0.005) for v in (-0.005, 0.005))
+    Path("at_zero.csv").write_text(f"position,speed,force,next_position,next_speed\n{steps}")
+    tune = tubegen.tune
+
+    def tune_to_a_wrong_model(mpc, transitions, **options):
+        tuning = tune(mpc, transitions, **options | {"iterations": 0})
+        mpc.update(A=mpc.parameters["A"] - np.diag([0.1, 0]))
+        assert tubegen.verify(mpc, transitions).ok
+        return tuning
+
+    monkeypatch.setattr(tubegen, "tune", tune_to_a_wrong_model)
+    code, found = run("learn", "model.toml", "--log", "at_zero.csv", "--reference", "position=3")
     assert code == 1 and found["violations"]["after"] > 0 == found["violations"]["before"]
     assert "A or B was learned" in found["warnings"][0]
     assert "--plant" in run("simulate", "cart.ckpt")[1]["warnings"][0]
