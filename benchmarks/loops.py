@@ -5,7 +5,7 @@ import scipy.linalg
 
 import tubegen
 from tubegen.arrays import Array
-from tubegen.bench.loop import Loop
+from tubegen.bench.queries import Queries
 from tubegen.plants import linear_problem
 
 
@@ -86,7 +86,7 @@ def setting(
     return state, reference
 
 
-def closed_loop(mpc: tubegen.Controller, steps: int) -> Loop:
+def closed_loop(mpc: tubegen.Controller, steps: int) -> Queries:
     """The noise fills the box around the disturbance set."""
     problem, rng = mpc.problem, np.random.default_rng(0)
     state, states, references = np.zeros(len(problem.A)), [], []
@@ -96,4 +96,4 @@ def closed_loop(mpc: tubegen.Controller, steps: int) -> Loop:
         references.append(reference)
         noise = rng.uniform(*problem.disturbance.bounding_box)
         state = problem.A @ state + problem.B @ mpc.act(state, reference) + noise
-    return Loop(np.array(states), np.array(references))
+    return Queries(np.array(states), np.array(references))

@@ -11,7 +11,7 @@ import tubegen
 from cases import as_problem, cart, random_data
 from reference import Reference
 from tubegen.bench import contest, peers, qp, stopwatch
-from tubegen.bench.loop import jumping_loop
+from tubegen.bench.queries import jumping_loop
 from tubegen.cli import main
 
 ROOT = Path(__file__).parents[1]

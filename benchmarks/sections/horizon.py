@@ -9,7 +9,7 @@ import tubegen
 from loops import PROBLEMS, closed_loop
 from report import Effort, Report, Target, best_of
 from tubegen.arrays import Array
-from tubegen.bench.loop import Loop
+from tubegen.bench.queries import Queries
 from tubegen.bench.stopwatch import time_solves
 from tubegen.bench.tables import table
 
@@ -33,11 +33,11 @@ def measure(effort: Effort) -> Report:
     return Report([table(header, rows)], targets)
 
 
-def _seconds(mpc: tubegen.Controller, loop: Loop) -> Array:
+def _seconds(mpc: tubegen.Controller, loop: Queries) -> Array:
     return time_solves(mpc, loop)[1]
 
 
-def _active_rows(mpc: tubegen.Controller, loop: Loop) -> float:
+def _active_rows(mpc: tubegen.Controller, loop: Queries) -> float:
     plans, rows, terminal = (
         mpc.solve_batch(loop.states, loop.references),
         mpc.problem.constraints,

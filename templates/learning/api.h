@@ -23,12 +23,15 @@ typedef struct {
 typedef struct {
     controller mpc;
     int states, actions, constraints, parameters, data, set_size;
+    int disturbances;                    /* as many as states, if the model or b can change */
+    int reference_size, reference_shift; /* in a transition, and from its state's to its next state's */
     int at_H, at_P, at_model, at_b, at_c, at_M, at_m, at_vertices; /* in the data */
     int own_H, own_P, own_M, own_m, own_vertices;                  /* in the parameters */
     int halvings, constrains_slack, rescales_rows, prior_count;
     double penalty;
     double clearance;        /* between W and the samples, as a fraction of its size */
     double *model, *drift;   /* [A B] and b, under which the hull's disturbances are stated */
+    double *entry_inverse;   /* from a step's residual to its disturbance */
     double *normals, *widths; /* M, if it is fixed, and the first widths of W */
     double *scale, *lower, *upper, *least_H, *least_P, *least_c;
     double *margin, *prior, *prior_margin; /* W holds a box around each sample and around each prior point */

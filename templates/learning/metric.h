@@ -7,19 +7,19 @@
 static void disturbance_of(const learner *l, const double *point, double *w)
 {
     const setting *is = &l->is;
-    const int nx = is->states, nz = stage_size(l);
-    copy(nx, point, w);
-    for (int i = 0; i < nx; ++i) {
+    const int nw = is->disturbances, nz = stage_size(l);
+    copy(nw, point, w);
+    for (int i = 0; i < nw; ++i) {
         if (is->at_b != NONE) w[i] -= l->data[is->at_b + i] - is->drift[i];
         for (int j = 0; is->at_model != NONE && j < nz; ++j)
-            w[i] -= (l->data[is->at_model + i * nz + j] - is->model[i * nz + j]) * point[nx + j];
+            w[i] -= (l->data[is->at_model + i * nz + j] - is->model[i * nz + j]) * point[nw + j];
     }
 }
 
 static double scaled_length(const learner *l, const double *normal)
 {
     double square = 0;
-    for (int j = 0; j < l->is.states; ++j) square += normal[j] * l->units[j] * normal[j] * l->units[j];
+    for (int j = 0; j < l->is.disturbances; ++j) square += normal[j] * l->units[j] * normal[j] * l->units[j];
     return sqrt(square);
 }
 
@@ -28,8 +28,8 @@ static void measure_set(learner *l)
 {
     const setting *is = &l->is;
     const hull_contents *samples = &l->samples->is;
-    const int nx = is->states, by_vertices = is->at_vertices != NONE;
-    const int count = by_vertices ? is->set_size : samples->count, stride = by_vertices ? nx : samples->dimension;
+    const int nw = is->disturbances, by_vertices = is->at_vertices != NONE;
+    const int count = by_vertices ? is->set_size : samples->count, stride = by_vertices ? nw : samples->dimension;
     const double *points = by_vertices ? l->data + is->at_vertices : samples->points;
     double widest = 0, size = 0;
     for (int j = 0; j < stride; ++j) {
@@ -40,23 +40,23 @@ static void measure_set(learner *l)
             high = larger(high, points[v * stride + j]);
         }
         l->point[j] = count > 0 ? sum / count : 0;
-        if (j >= nx) continue;
+        if (j >= nw) continue;
         l->units[j] = by_vertices ? (high - low) / 2 : larger(is->widths[j], high - low);
         widest = larger(widest, l->units[j]);
     }
     if (by_vertices) {
-        copy(nx, l->point, l->pivot);
+        copy(nw, l->point, l->pivot);
         return;
     }
     disturbance_of(l, l->point, l->pivot);
-    for (int j = 0; j < nx; ++j) /* what rounding leaves across a flat set is no width */
+    for (int j = 0; j < nw; ++j) /* what rounding leaves across a flat set is no width */
         if (!(l->units[j] > 1e-12 * widest)) l->units[j] = widest > 0 ? widest : 1;
     for (int i = 0; i < is->set_size; ++i) {
         l->lengths[i] = scaled_length(l, normal_of(l, i));
-        if (l->lengths[i] > 0) size += fabs(l->data[is->at_m + i] - dot(nx, normal_of(l, i), l->pivot)) / l->lengths[i];
+        if (l->lengths[i] > 0) size += fabs(l->data[is->at_m + i] - dot(nw, normal_of(l, i), l->pivot)) / l->lengths[i];
     }
     size = larger(size / is->set_size, 1e-6);
-    scale_by(nx, size, l->units);
+    scale_by(nw, size, l->units);
     scale_by(is->set_size, size, l->lengths);
 }
 
@@ -104,19 +104,19 @@ static void congruence(learner *l, int n, const double *root, int transposed, do
 static void apply_geometry(learner *l, int transposed, double *vector)
 {
     const setting *is = &l->is;
-    const int nx = is->states;
+    const int nw = is->disturbances;
     if (is->own_H != NONE) congruence(l, stage_size(l), l->root_H, transposed, vector + is->own_H);
-    if (is->own_P != NONE) congruence(l, nx, l->root_P, transposed, vector + is->own_P);
+    if (is->own_P != NONE) congruence(l, is->states, l->root_P, transposed, vector + is->own_P);
     for (int i = 0; i < is->set_size; ++i) {
         double *shift = is->own_m == NONE ? NULL : vector + is->own_m + i;
         if (is->own_vertices != NONE)
-            for (int j = 0; j < nx; ++j) vector[is->own_vertices + i * nx + j] *= l->units[j];
+            for (int j = 0; j < nw; ++j) vector[is->own_vertices + i * nw + j] *= l->units[j];
         if (shift && !transposed) *shift *= l->lengths[i];
         if (is->own_M != NONE) {
-            double *tilt = vector + is->own_M + i * nx;
-            if (shift && transposed) add_scaled(nx, *shift, l->pivot, tilt);
-            for (int j = 0; j < nx; ++j) tilt[j] *= l->lengths[i] / l->units[j];
-            if (shift && !transposed) *shift += dot(nx, tilt, l->pivot);
+            double *tilt = vector + is->own_M + i * nw;
+            if (shift && transposed) add_scaled(nw, *shift, l->pivot, tilt);
+            for (int j = 0; j < nw; ++j) tilt[j] *= l->lengths[i] / l->units[j];
+            if (shift && !transposed) *shift += dot(nw, tilt, l->pivot);
         }
         if (shift && transposed) *shift *= l->lengths[i];
     }

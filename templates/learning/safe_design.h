@@ -52,10 +52,10 @@ static finding keep_bounds(learner *l)
 static void set_model_slopes(learner *l, const double *normal, const double *point)
 {
     const setting *is = &l->is;
-    for (int i = 0; point && i < is->states; ++i) {
+    for (int i = 0; point && i < is->disturbances; ++i) {
         if (is->at_b != NONE) l->slopes[is->at_b + i] = -normal[i];
         if (is->at_model != NONE)
-            add_scaled(stage_size(l), -normal[i], point + is->states, l->slopes + is->at_model + i * stage_size(l));
+            add_scaled(stage_size(l), -normal[i], point + is->disturbances, l->slopes + is->at_model + i * stage_size(l));
     }
 }
 
@@ -68,7 +68,7 @@ static finding keep_inside_facets(learner *l)
         const double excess = facet_excess(l, i), clearance = facet_clearance(l, i);
         if (excess <= -KEPT_SHARE * clearance || l->lengths[i] == 0) continue;
         l->slopes[is->at_m + i] = -1;
-        if (is->at_M != NONE) copy(is->states, l->w, l->slopes + is->at_M + i * is->states);
+        if (is->at_M != NONE) copy(is->disturbances, l->w, l->slopes + is->at_M + i * is->disturbances);
         set_model_slopes(l, normal_of(l, i), point);
         const finding outcome = cut_data(l, excess + AIMED_SHARE * clearance);
         /* A facet that cannot move keeps what clearance it has. */
@@ -83,7 +83,7 @@ static finding keep_inside_vertices(learner *l)
     const setting *is = &l->is;
     const nearest *face = &l->corners.q;
     const double *normal = l->corners.direction;
-    const int nx = is->states;
+    const int nw = is->disturbances;
     finding found = HOLDS;
     for (int index = 0; index < l->samples->is.count + is->prior_count && found != IMPOSSIBLE; ++index) {
         for (int corner = corners_of_box(l, index) - 1; corner >= 0; --corner) {
@@ -93,10 +93,10 @@ static finding keep_inside_vertices(learner *l)
             push_outward(l, 1);
             for (int k = 0; k < face->count; ++k) total += face->multiplier[k];
             for (int k = 0; k < face->count; ++k) {
-                const int at = is->at_vertices + face->label[k] * nx;
+                const int at = is->at_vertices + face->label[k] * nw;
                 const double weight = face->multiplier[k] / total;
-                for (int j = 0; j < nx; ++j) excess += weight * normal[j] * (l->pushed[j] - l->data[at + j]);
-                add_scaled(nx, -weight, normal, l->slopes + at);
+                for (int j = 0; j < nw; ++j) excess += weight * normal[j] * (l->pushed[j] - l->data[at + j]);
+                add_scaled(nw, -weight, normal, l->slopes + at);
             }
             set_model_slopes(l, normal, point);
             found = worse(found, cut_data(l, excess));

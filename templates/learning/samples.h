@@ -11,11 +11,11 @@
 static void lift_normal(const learner *l, const double *normal, double *direction)
 {
     const setting *is = &l->is;
-    const int nx = is->states, nz = stage_size(l);
-    copy(nx, normal, direction);
+    const int nw = is->disturbances, nz = stage_size(l);
+    copy(nw, normal, direction);
     for (int j = 0; is->at_model != NONE && j < nz; ++j) {
-        direction[nx + j] = 0;
-        for (int i = 0; i < nx; ++i) direction[nx + j] -= normal[i] * (l->data[is->at_model + i * nz + j] - is->model[i * nz + j]);
+        direction[nw + j] = 0;
+        for (int i = 0; i < nw; ++i) direction[nw + j] -= normal[i] * (l->data[is->at_model + i * nz + j] - is->model[i * nz + j]);
     }
 }
 
@@ -39,33 +39,33 @@ static const double *farthest_disturbance(learner *l, int facet)
 {
     const setting *is = &l->is;
     const hull_contents *samples = &l->samples->is;
-    const int nx = is->states;
+    const int nw = is->disturbances;
     const double *normal = normal_of(l, facet), *point = NULL;
     if (samples->count > 0) {
         lift_normal(l, normal, l->direction);
         if (samples->facets > 0) farthest_in_envelope(samples, facet, l->direction, l->point);
         point = samples->facets > 0 ? l->point : farthest_of(samples->count, samples->dimension, samples->points, l->direction);
         disturbance_of(l, point, l->w);
-        for (int j = 0; j < nx; ++j) l->w[j] += normal[j] == 0 ? 0 : copysign(is->margin[j], normal[j]);
+        for (int j = 0; j < nw; ++j) l->w[j] += normal[j] == 0 ? 0 : copysign(is->margin[j], normal[j]);
     }
     if (is->prior_count == 0) return point;
-    copy(nx, farthest_of(is->prior_count, nx, is->prior, normal), l->pushed);
-    for (int j = 0; j < nx; ++j) l->pushed[j] += normal[j] == 0 ? 0 : copysign(is->prior_margin[j], normal[j]);
-    if (point && dot(nx, normal, l->w) >= dot(nx, normal, l->pushed)) return point;
-    copy(nx, l->pushed, l->w);
+    copy(nw, farthest_of(is->prior_count, nw, is->prior, normal), l->pushed);
+    for (int j = 0; j < nw; ++j) l->pushed[j] += normal[j] == 0 ? 0 : copysign(is->prior_margin[j], normal[j]);
+    if (point && dot(nw, normal, l->w) >= dot(nw, normal, l->pushed)) return point;
+    copy(nw, l->pushed, l->w);
     return NULL;
 }
 
 static double facet_clearance(const learner *l, int facet)
 {
     double clearance = l->is.clearance * (l->lengths[facet] + fabs(l->data[l->is.at_m + facet]));
-    for (int j = 0; j < l->is.states; ++j) clearance += fabs(normal_of(l, facet)[j]) * l->is.rounding[j] / LEAST_SHARE;
+    for (int j = 0; j < l->is.disturbances; ++j) clearance += fabs(normal_of(l, facet)[j]) * l->is.rounding[j] / LEAST_SHARE;
     return clearance;
 }
 
 static inline double facet_excess(const learner *l, int facet)
 {
-    return dot(l->is.states, normal_of(l, facet), l->w) - l->data[l->is.at_m + facet];
+    return dot(l->is.disturbances, normal_of(l, facet), l->w) - l->data[l->is.at_m + facet];
 }
 
 static inline int has_duties(const learner *l) { return l->samples->is.count + l->is.prior_count > 0; }
@@ -75,7 +75,7 @@ static int corners_of_box(const learner *l, int index)
 {
     const double *margin = index < l->samples->is.count ? l->is.margin : l->is.prior_margin;
     int corners = 1;
-    for (int j = 0; j < l->is.states; ++j) corners *= margin[j] > 0 ? 2 : 1;
+    for (int j = 0; j < l->is.disturbances; ++j) corners *= margin[j] > 0 ? 2 : 1;
     return corners;
 }
 
@@ -88,8 +88,8 @@ static const double *corner_disturbance(learner *l, int index, int corner)
     if (point)
         disturbance_of(l, point, l->w);
     else
-        copy(l->is.states, l->is.prior + (index - samples->count) * l->is.states, l->w);
-    for (int j = 0; j < l->is.states; ++j) {
+        copy(l->is.disturbances, l->is.prior + (index - samples->count) * l->is.disturbances, l->w);
+    for (int j = 0; j < l->is.disturbances; ++j) {
         if (!(margin[j] > 0)) continue;
         l->w[j] += corner % 2 ? margin[j] : -margin[j];
         corner /= 2;
@@ -99,7 +99,7 @@ static const double *corner_disturbance(learner *l, int index, int corner)
 
 static void push_outward(learner *l, double share)
 {
-    for (int j = 0; j < l->is.states; ++j) l->pushed[j] = l->w[j] + share * l->is.clearance * (l->w[j] - l->pivot[j]);
+    for (int j = 0; j < l->is.disturbances; ++j) l->pushed[j] = l->w[j] + share * l->is.clearance * (l->w[j] - l->pivot[j]);
 }
 
 static int is_outside_vertices(learner *l, double share)
@@ -132,9 +132,30 @@ static void cover_duties(learner *l)
         (void)farthest_disturbance(l, i);
         const double clearance = facet_clearance(l, i), length = l->lengths[i];
         if (length == 0 || facet_excess(l, i) <= -LEAST_SHARE * clearance) continue;
-        for (int j = 0; j < is->states; ++j)
+        for (int j = 0; j < is->disturbances; ++j)
             l->pushed[j] = l->w[j] + clearance / length * (normal_of(l, i)[j] * l->units[j] / length) * l->units[j];
         cover_pushed(l);
+    }
+}
+
+/* The disturbance of a transition under the first model, and the size of its terms. */
+static void explain(const learner *l, double *transition, double *w, double *sizes)
+{
+    const setting *is = &l->is;
+    const int nz = stage_size(l);
+    const double *next = next_state_of(l, transition);
+    clear(is->disturbances, w);
+    clear(is->disturbances, sizes);
+    for (int i = 0; i < is->states; ++i) {
+        const double residual = next[i] - (dot(nz, is->model + i * nz, transition) + is->drift[i]);
+        double size = fabs(next[i]) + fabs(is->drift[i]);
+        for (int j = 0; j < nz; ++j) size += fabs(is->model[i * nz + j] * transition[j]);
+        for (int j = 0; j < is->disturbances; ++j) {
+            const double share = is->entry_inverse[j * is->states + i];
+            if (share == 0) continue;
+            w[j] += share * residual;
+            sizes[j] += fabs(share) * size;
+        }
     }
 }
 
@@ -142,20 +163,15 @@ static void cover_duties(learner *l)
 static int take_in(learner *l, double *transition)
 {
     const setting *is = &l->is;
-    const int nx = is->states, nz = stage_size(l);
-    const double *next = next_state_of(l, transition);
+    const int nw = is->disturbances, nz = stage_size(l);
     hull *samples = l->samples;
-    for (int i = 0; i < nx; ++i) l->point[i] = next[i] - (dot(nz, is->model + i * nz, transition) + is->drift[i]);
-    copy(nz, transition, l->point + nx);
+    explain(l, transition, l->point, l->sizes);
+    copy(nz, transition, l->point + nw);
     disturbance_of(l, l->point, l->w);
     /* Squares of it must not overflow either. */
-    if (!(dot(nx, l->w, l->w) < HUGE_VAL) || is->mpc.cover(is->mpc.workspace, l->w) == NOT_FINITE) return NONE;
+    if (!(dot(nw, l->w, l->w) < HUGE_VAL) || is->mpc.cover(is->mpc.workspace, l->w) == NOT_FINITE) return NONE;
     is->mpc.data(is->mpc.workspace, l->data);
-    for (int i = 0; i < nx; ++i) {
-        double size = fabs(next[i]) + fabs(is->drift[i]);
-        for (int j = 0; j < nz; ++j) size += fabs(is->model[i * nz + j] * transition[j]);
-        is->rounding[i] = larger(is->rounding[i], DBL_EPSILON * size);
-    }
+    for (int i = 0; i < nw; ++i) is->rounding[i] = larger(is->rounding[i], DBL_EPSILON * l->sizes[i]);
     if (hull_add(samples, l->point) < 0) return OUT_OF_MEMORY;
     if (samples->limit > 0 && samples->is.count >= samples->limit && samples->is.facets == 0) {
         if (hull_reserve(samples, 0, is->set_size) < 0) return OUT_OF_MEMORY;
@@ -180,10 +196,10 @@ int learner_record(learner *l, double *transitions, int count)
 void learner_tightest(learner *l, double *M, double *m)
 {
     l->is.mpc.data(l->is.mpc.workspace, l->data);
-    if (M) memcpy(l->data + l->is.at_M, M, sizeof *M * (size_t)(l->is.set_size * l->is.states));
+    if (M) memcpy(l->data + l->is.at_M, M, sizeof *M * (size_t)(l->is.set_size * l->is.disturbances));
     measure_set(l);
     for (int i = 0; i < l->is.set_size; ++i) {
         (void)farthest_disturbance(l, i);
-        m[i] = dot(l->is.states, normal_of(l, i), l->w) + facet_clearance(l, i);
+        m[i] = dot(l->is.disturbances, normal_of(l, i), l->w) + facet_clearance(l, i);
     }
 }

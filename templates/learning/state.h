@@ -16,7 +16,7 @@ struct learner {
     double *data, *slopes;            /* of the trial, and in it */
     double *gradient, *row, *y_at_trial, *descent;
     double *units, *pivot, *lengths, *root_H, *root_P, *square, *half;
-    double *point, *direction, *w, *pushed;
+    double *point, *direction, *w, *pushed, *sizes;
     double *rows, *aims, *targets, *slacks;
     double *crowding, *most_crowding, *room, *crowding_rows;
     double *guard, allowed[RESULTS]; /* the transition whose next state must need no more slack */
@@ -26,18 +26,19 @@ struct learner {
 };
 
 static inline int stage_size(const learner *l) { return l->is.states + l->is.actions; }
-static inline int transition_size(const learner *l) { return 2 * stage_size(l) + l->is.states + 2; }
+static inline int transition_size(const learner *l) { return stage_size(l) + l->is.states + l->is.reference_size + 2; }
 static inline double *next_state_of(const learner *l, double *transition) { return transition + stage_size(l); }
 static inline double *reference_of(const learner *l, double *transition) { return next_state_of(l, transition) + l->is.states; }
 
 static inline double *normal_of(const learner *l, int facet)
 {
-    return (l->is.at_M == NONE ? l->is.normals : l->data + l->is.at_M) + facet * l->is.states;
+    return (l->is.at_M == NONE ? l->is.normals : l->data + l->is.at_M) + facet * l->is.disturbances;
 }
 
 static int evaluate_next_state(learner *l, double *transition, double *results)
 {
-    return l->is.mpc.evaluate(l->is.mpc.workspace, next_state_of(l, transition), reference_of(l, transition), NULL, results);
+    double *reference = reference_of(l, transition) + l->is.reference_shift;
+    return l->is.mpc.evaluate(l->is.mpc.workspace, next_state_of(l, transition), reference, NULL, results);
 }
 
 static int evaluate_action(learner *l, double *transition, double *results)
@@ -52,13 +53,14 @@ learner *learner_new(setting *given, hull *samples, int batch)
     l->is = *given;
     l->samples = samples;
     samples->test.rounding = given->rounding;
-    samples->test.rounded = given->states;
+    samples->test.rounded = given->disturbances;
     pool *memory = &l->memory;
-    const int np = given->parameters, nx = given->states, nz = stage_size(l), rows = batch < np ? batch : np;
+    const int np = given->parameters, nx = given->states, nw = given->disturbances, nz = stage_size(l);
+    const int rows = batch < np ? batch : np;
     const int active = np < MAX_ACTIVE ? np : MAX_ACTIVE;
     allocate_nearest(&l->model, memory, np + rows, rows + active);
     allocate_nearest(&l->projection, memory, np, active);
-    allocate_separator(&l->corners, memory, nx);
+    allocate_separator(&l->corners, memory, nw);
     const struct {
         double **array;
         size_t size;
@@ -66,11 +68,11 @@ learner *learner_new(setting *given, hull *samples, int batch)
         {&l->old, np}, {&l->aim, np}, {&l->base, np}, {&l->trial, np}, {&l->gradient, np + 1},
         {&l->row, np + rows + 1}, {&l->y_at_trial, np}, {&l->descent, np},
         {&l->data, given->data}, {&l->slopes, given->data},
-        {&l->units, nx}, {&l->pivot, nx}, {&l->w, nx}, {&l->pushed, nx}, {&l->lengths, given->set_size},
+        {&l->units, nw}, {&l->pivot, nw}, {&l->w, nw}, {&l->pushed, nw}, {&l->sizes, nw}, {&l->lengths, given->set_size},
         {&l->crowding, given->constraints}, {&l->most_crowding, given->constraints},
         {&l->room, given->constraints}, {&l->crowding_rows, (size_t)given->constraints * np},
         {&l->root_H, nz * nz}, {&l->root_P, nx * nx}, {&l->square, nz * nz}, {&l->half, nz * nz},
-        {&l->point, nx + nz}, {&l->direction, nx + nz},
+        {&l->point, nw + nz}, {&l->direction, nw + nz},
         {&l->rows, (size_t)rows * np}, {&l->aims, rows}, {&l->targets, batch}, {&l->slacks, batch}, {&l->guard, transition_size(l)},
     };
     for (size_t i = 0; i < sizeof arrays / sizeof *arrays; ++i) *arrays[i].array = take(memory, arrays[i].size);

@@ -94,10 +94,10 @@ static void rescale_rows(learner *l)
 {
     const setting *is = &l->is;
     for (int i = 0; i < is->set_size; ++i) {
-        double *normal = l->base + is->own_M + i * is->states;
-        const double factor = length_of(is->states, l->old + is->own_M + i * is->states) / length_of(is->states, normal);
+        double *normal = l->base + is->own_M + i * is->disturbances;
+        const double factor = length_of(is->disturbances, l->old + is->own_M + i * is->disturbances) / length_of(is->disturbances, normal);
         if (!(factor < HUGE_VAL)) continue;
-        scale_by(is->states, factor, normal);
+        scale_by(is->disturbances, factor, normal);
         l->base[is->own_m + i] *= factor;
     }
 }

@@ -1,5 +1,6 @@
 """Runs solvers in turn over one loop. Each step keeps its best time of several passes."""
 
+import copy
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from time import perf_counter
@@ -8,8 +9,8 @@ import numpy as np
 
 from tubegen.arrays import Array
 from tubegen.bench import peers, qp
-from tubegen.bench.loop import Loop
-from tubegen.bench.stopwatch import time_solves
+from tubegen.bench.queries import Queries, Steps
+from tubegen.bench.stopwatch import time_solves, time_steps
 from tubegen.runtime.controller import Controller
 
 # As a share of the loop's largest action.
@@ -64,7 +65,9 @@ class Entry:
         return float(self.theirs.in_c.mean() / self.ours.in_c[: len(self.theirs)].mean())
 
 
-def tubegen_pass(mpc: Controller, loop: Loop, cold: bool = False) -> Timing:
+def tubegen_pass(mpc: Controller, loop: Queries, cold: bool = False) -> Timing:
+    if loop.steps is not None:
+        return _step_pass(loop.steps)
     actions, in_c = time_solves(mpc, loop, cold)
     from_python, act = [], mpc.act
     mpc.reset()
@@ -77,12 +80,25 @@ def tubegen_pass(mpc: Controller, loop: Loop, cold: bool = False) -> Timing:
     return Timing(actions, in_c, np.array(from_python))
 
 
-def peer_pass(form: peers.Form, loop: Loop, seconds: float = np.inf) -> Timing:
+def _step_pass(steps: Steps) -> Timing:
+    """A loop is timed for its whole step: the predictor, the target and the references too."""
+    inputs, in_c = time_steps(steps)
+    from_python, step = [], copy.copy(steps.started).step
+    for readings, setpoint, measured in steps.arguments:
+        start = perf_counter()
+        step(readings, setpoint, measured)
+        from_python.append(perf_counter() - start)
+    return Timing(
+        (inputs - steps.input_point)[steps.kept], in_c[steps.kept], np.array(from_python)[steps.kept]
+    )
+
+
+def peer_pass(form: peers.Form, loop: Queries, seconds: float = np.inf) -> Timing:
     """Stops early once `seconds` have passed."""
-    missing = np.full(loop.references.shape[1] - loop.states.shape[1], np.nan)
+    missing = np.full(loop.references.shape[-1] - loop.states.shape[1], np.nan)
     solve, actions, in_c, from_python = form().solve, [], [], []
     deadline = perf_counter() + seconds
-    for state, reference in zip(loop.states, loop.references, strict=True):
+    for state, reference in zip(loop.states, loop.references.reshape(len(loop), -1), strict=True):
         start = perf_counter()
         action, own_time = solve(state, reference)
         stop = perf_counter()
@@ -96,7 +112,7 @@ def peer_pass(form: peers.Form, loop: Loop, seconds: float = np.inf) -> Timing:
 
 def compare(
     mpc: Controller,
-    loop: Loop,
+    loop: Queries,
     names: Iterable[str],
     passes: int,
     seconds: float,
@@ -109,8 +125,8 @@ def compare(
     ours, chosen, theirs = tubegen_pass(mpc, loop), {}, {}
     tick()
     if names := list(names):
-        dense, staged = qp.condensed(mpc), qp.staged(mpc)
-        size = np.abs(np.hstack([loop.states, loop.references])).max(initial=1.0)
+        dense, staged = qp.both_forms(mpc, has_preview=loop.references.ndim == 3)
+        size = np.abs(np.append(loop.states, loop.references)).max(initial=1.0)
     for name in names:
         forms = peers.forms(name, dense, staged, size)
         entry = _best_form(forms, loop, ours, seconds)
@@ -125,7 +141,7 @@ def compare(
     return ours, {name: Entry(chosen[name][0], theirs[name], ours) for name in names}
 
 
-def _best_form(forms: Mapping[str, peers.Form], loop: Loop, ours: Timing, seconds: float) -> Entry:
+def _best_form(forms: Mapping[str, peers.Form], loop: Queries, ours: Timing, seconds: float) -> Entry:
     """The fastest of the forms that agree and solve every step, or else the one that comes nearest."""
     entries = [Entry(label, peer_pass(form, loop, seconds), ours) for label, form in forms.items()]
     sound = [entry for entry in entries if entry.agrees and not entry.unsolved]

@@ -1,5 +1,6 @@
 """A controller's QP as other solvers like it: hard two-sided rows, and simple bounds as bounds."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,6 +8,8 @@ import numpy as np
 import scipy.sparse as sparse
 
 from tubegen.arrays import Array
+from tubegen.errors import SolveError
+from tubegen.problem.linear_program import LinearProgram
 from tubegen.problem.problem import Problem
 from tubegen.runtime.controller import Controller
 
@@ -59,9 +62,22 @@ class _Stage:
 _ONE = np.ones(1)
 
 
-def condensed(mpc: Controller) -> QP:
+def both_forms(mpc: Controller, has_preview: bool) -> tuple[QP, StagedQP]:
+    """With a preview, a reference is those of all stages, one after the other."""
+    problem, stages = mpc.current_problem(), _stages(mpc)
+    return _condensed(problem, stages, has_preview), _staged(problem, stages, has_preview)
+
+
+def condensed(mpc: Controller, has_preview: bool = False) -> QP:
+    return _condensed(mpc.current_problem(), _stages(mpc), has_preview)
+
+
+def staged(mpc: Controller) -> StagedQP:
+    return _staged(mpc.current_problem(), _stages(mpc), False)
+
+
+def _condensed(problem: Problem, stages: list[_Stage], has_preview: bool) -> QP:
     """Dense, in the actions alone. An unstable plant is closed by the tube feedback first."""
-    problem = mpc.problem
     (nx, nu), horizon = problem.B.shape, problem.horizon
     unstable = np.abs(np.linalg.eigvals(problem.A)).max() > 1 + 1e-9
     gain = problem.K if unstable else np.zeros_like(problem.K)
@@ -75,12 +91,12 @@ def condensed(mpc: Controller) -> QP:
         state = problem.A @ state + problem.B @ action
         state[:, nx] += problem.b
     plan = np.vstack([*maps, state])
-    hessian, slope_map = _cost(problem)
+    hessian, slope_map = _cost(problem, has_preview)
     in_plan = np.hstack([hessian @ plan[:, :nx], slope_map[:, nx:]])
     in_plan[:, -1] += hessian @ plan[:, nx]
 
     bounds, rows, limits = _free(size), [], []
-    for k, (stage, stage_map) in enumerate(zip(_stages(mpc), [*maps, state], strict=True)):
+    for k, (stage, stage_map) in enumerate(zip(stages, [*maps, state], strict=True)):
         bounded = np.isfinite(stage.bounds[0]) | np.isfinite(stage.bounds[1])
         if k < horizon and not unstable:
             bounds[:, k * nu : (k + 1) * nu], bounded[nx:] = stage.bounds[:, nx:], False
@@ -101,11 +117,10 @@ def condensed(mpc: Controller) -> QP:
     )
 
 
-def staged(mpc: Controller) -> StagedQP:
+def _staged(problem: Problem, stages: list[_Stage], has_preview: bool) -> StagedQP:
     """Sparse, in the states and the actions. Its bounds pin the first state."""
-    problem, stages = mpc.problem, _stages(mpc)
     nx, nu = problem.B.shape
-    hessian, slope_map = _cost(problem)
+    hessian, slope_map = _cost(problem, has_preview)
     size, dynamics = len(slope_map), np.hstack([problem.A, problem.B, -np.eye(nx)])
     rows, limits = [], [stage.bounds for stage in stages]
     for k, stage in enumerate(stages):
@@ -129,7 +144,7 @@ def staged(mpc: Controller) -> StagedQP:
     )
 
 
-def _cost(problem: Problem) -> tuple[Any, Array]:
+def _cost(problem: Problem, has_preview: bool) -> tuple[Any, Array]:
     """The Hessian in `(x_0, u_0, .., x_N)`, and the slope as a map of `(state, reference, 1)`."""
     nx, nu = problem.B.shape
     *weights, last = problem.discount ** np.arange(problem.horizon + 1)
@@ -137,16 +152,41 @@ def _cost(problem: Problem) -> tuple[Any, Array]:
     hessian = sparse.csc_matrix(sparse.block_diag(blocks))
     hessian.eliminate_zeros()
     repeat = np.vstack([*[np.eye(nx + nu)] * problem.horizon, np.eye(nx, nx + nu)])
+    if has_preview:
+        repeat = np.eye(len(repeat), len(repeat) + nu)
     linear = np.concatenate([*(weight * problem.h for weight in weights), last * problem.p])
     return hessian, np.column_stack([np.zeros((len(linear), nx)), -(hessian @ repeat), linear])
 
 
 def _stages(mpc: Controller) -> list[_Stage]:
-    constraints, terminal = mpc.problem.constraints, mpc.terminal_set
+    constraints, terminal = mpc.current_problem().constraints, mpc.terminal_set
     rows, upper = np.hstack([constraints.C, constraints.D]), -constraints.c - mpc.tightening[:-1]
     on_action = constraints.D.any(axis=1)
-    first = _merged(rows[on_action], upper[0, on_action])
-    return [first, *(_merged(rows, later) for later in upper[1:]), _merged(terminal.M, terminal.m)]
+    parts = [(rows[on_action], upper[0, on_action]), *((rows, later) for later in upper[1:])]
+    if mpc.problem.terminal_set != "tracking":
+        return [_merged(*part) for part in (*parts, (terminal.M, terminal.m))]
+    # Its rows are on the last stage that has an action.
+    last_rows, last_upper = np.vstack([parts[-1][0], terminal.M]), np.append(parts[-1][1], terminal.m)
+    kept = _needed(last_rows, last_upper, len(parts[-1][1]))
+    parts[-1:] = [(last_rows[kept], last_upper[kept]), (np.empty((0, constraints.C.shape[1])), np.empty(0))]
+    return [_merged(*part) for part in parts]
+
+
+def _needed(rows: Array, upper: Array, given: int) -> list[int]:
+    """The first rows, and the others that are not implied, by Clarkson's method."""
+    kept, program = list(range(given)), LinearProgram(rows[:given], upper[:given])
+    lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-100)
+    for row in reversed(range(given, len(rows))):
+        while row not in kept:
+            reach = np.inf
+            with suppress(SolveError):
+                reach = program.maximise(rows[row])
+            if -np.inf < reach <= upper[row] + 1e-9 * abs(upper[row]):
+                break
+            worst = int(((rows @ program.point - upper) / lengths).argmax()) if np.isfinite(reach) else row
+            kept.append(row if worst in kept else worst)
+            program.add_row(rows[kept[-1]], upper[kept[-1]])
+    return kept
 
 
 def _merged(rows: Array, upper: Array) -> _Stage:

@@ -8,7 +8,7 @@
 typedef int (*solver)(void *workspace, const double *state, const double *reference, double *action);
 typedef void (*resetter)(void *workspace);
 typedef int (*differentiator)(void *workspace, double *in_parameters, double *in_first_stage);
-typedef int (*updater)(void *workspace, const double *parameters);
+typedef int (*taker)(void *workspace, double *numbers); /* an update's parameters, or a step's arguments */
 
 static struct timespec now(void)
 {
@@ -56,13 +56,12 @@ EXPORT int time_gradients(solver solve, differentiator differentiate, void *work
     return worst;
 }
 
-EXPORT int time_updates(updater update, void *workspace, int steps, int size, const double *parameters,
-                        double *seconds)
+EXPORT int time_calls(taker call, void *workspace, int steps, int size, double *numbers, double *seconds)
 {
     int worst = 0;
     for (int step = 0; step < steps; ++step) {
         const struct timespec start = now();
-        const int error = update(workspace, parameters + step * size);
+        const int error = call(workspace, numbers + step * size);
         seconds[step] = seconds_since(start);
         worst = worse(worst, error);
     }

@@ -1,6 +1,7 @@
 """Opens whichever form of a controller a command is given."""
 
 import argparse
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -31,11 +32,35 @@ def is_problem_file(path: Path) -> bool:
     return not (path.is_dir() or is_checkpoint(path))
 
 
-def read_problem(path: Path) -> "tubegen.Problem":
-    """With the learned parameters, if there are any."""
+def read_problem_file(path: Path) -> "tubegen.Problem | tubegen.Loop":
+    from tubegen.problem.toml_document import is_loop_file
+
+    return (tubegen.Loop if is_loop_file(path) else tubegen.Problem).from_file(path)
+
+
+def read_stated(path: Path) -> "tubegen.Problem | tubegen.Loop | tubegen.LoopController":
+    """With the learned parameters, if there are any. Only its controller has those of a loop."""
     if is_problem_file(path):
-        return tubegen.Problem.from_file(path)
-    return open_controller(path)[0].current_problem()
+        return read_problem_file(path)
+    mpc, _ = open_controller(path)
+    return mpc if isinstance(mpc, tubegen.LoopController) else mpc.current_problem()
+
+
+def model_of(mpc: tubegen.Controller) -> "tubegen.Problem | tubegen.Plant":
+    """What a log of the plant is read by."""
+    from tubegen.loops.stored import loop_of
+
+    return loop_of(mpc).plant if isinstance(mpc, tubegen.LoopController) else mpc.current_problem()
+
+
+def name_after(path: Path) -> str:
+    """A controller's name for a new problem file."""
+    from tubegen.problem.problem import as_controller_name
+
+    try:
+        return as_controller_name(re.sub(r"[ .-]", "_", path.stem))
+    except tubegen.Error:
+        return "controller"
 
 
 def open_controller(path: Path) -> tuple[tubegen.Controller, "Learner | None"]:
@@ -43,4 +68,4 @@ def open_controller(path: Path) -> tuple[tubegen.Controller, "Learner | None"]:
     if is_checkpoint(path):
         learner = tubegen.load_checkpoint(path)
         return learner.mpc, learner
-    return tubegen.load(path) if path.is_dir() else tubegen.compile(tubegen.Problem.from_file(path)), None
+    return tubegen.load(path) if path.is_dir() else tubegen.compile(read_problem_file(path)), None

@@ -12,7 +12,7 @@ import numpy as np
 import tubegen
 from tubegen.arrays import as_number
 from tubegen.cli.closed_loop import as_steps, progress_bar, summary_lines
-from tubegen.cli.controllers import is_checkpoint, open_controller
+from tubegen.cli.controllers import is_checkpoint, model_of, open_controller
 from tubegen.cli.outcome import Outcome
 from tubegen.cli.plant_options import plant_from_options, plant_warnings
 from tubegen.cli.risk_statement import risk_statement
@@ -21,8 +21,10 @@ from tubegen.data.files import require_new
 from tubegen.data.risk import as_confidence
 from tubegen.errors import ArgumentError
 from tubegen.learning.learner import Learner
+from tubegen.loops.samples import innovations_of
 from tubegen.report.files import require_replaceable
 from tubegen.report.summary import summarise
+from tubegen.simulation.loop_plant import LoopPlant
 
 _EARLIER_SAMPLES = 200
 _LSTD_BATCH = 20
@@ -44,7 +46,12 @@ class LearningRun:
         self._output = arguments.output or Path(f"{self._mpc.problem.name}.ckpt")
         self._plant, self._log = plant_from_options(self._mpc, arguments)
         self._earlier = self._log.transitions if self._log else self._simulated_transitions()
-        spread = np.ptp(self._earlier._residuals(self._mpc.problem), axis=0)
+        self._model = model_of(self._mpc)
+        if isinstance(self._model, tubegen.Plant):  # the margin is for the innovations alone
+            spread = np.ptp(innovations_of(self._model, self._earlier), axis=0)
+            spread[len(self._model.sensors) :] = 0.0
+        else:
+            spread = np.ptp(self._earlier._residuals(self._model), axis=0)
         self._design = tubegen.SafeDesign(
             margin=arguments.margin * spread / 2, max_vertices=arguments.max_vertices
         )
@@ -114,10 +121,15 @@ class LearningRun:
     def _simulated_transitions(self) -> tubegen.Transitions:
         """Steps from rest. The set shrinks toward the samples, so learning must not start with none."""
         rng = np.random.default_rng(self._arguments.seed).spawn(1)[0]
+        if isinstance(self._plant, LoopPlant):
+            control, seed = copy.copy(self._mpc), int(rng.integers(2**31))
+            return tubegen.simulate(control, self._plant, _EARLIER_SAMPLES, seed=seed).transitions
         model, (state, action) = self._plant.model, self._mpc.problem.terminal_center
         noise = np.array([self._plant.noise(rng) for _ in range(_EARLIER_SAMPLES)])
         states, actions = (np.tile(point, (len(noise), 1)) for point in (state, action))
-        return tubegen.Transitions(states, actions, model.A @ state + model.B @ action + model.b + noise)
+        return tubegen.Transitions(
+            states, actions, model.A @ state + model.B @ action + model.b + noise @ model.Bw.T
+        )
 
     def _train(self) -> tuple[Learner, tubegen.History]:
         arguments = self._arguments
@@ -151,13 +163,20 @@ class LearningRun:
         mpc, seed = self._mpc, self._arguments.seed
         # It holds the log's hull and shares the controller, so it can be saved at any time.
         learner = tubegen.QLearning(mpc, samples=self._earlier, seed=seed, design=self._design)
+        if isinstance(self._plant, LoopPlant):
+            references, cost = self._plant.setpoints(len(self._earlier)), None
+        else:
+            references, cost = (
+                self._plant.reference,
+                self._plant.cost_function() if self._arguments.plant else None,
+            )
         try:
             with progress_bar("tuning", self._steps) as advance:
                 tuning = tubegen.tune(
                     mpc,
                     self._earlier,
-                    references=self._plant.reference,
-                    cost=self._plant.cost_function() if self._arguments.plant else None,
+                    references=references,
+                    cost=cost,
                     iterations=self._steps,
                     seed=seed,
                     design=self._design,
@@ -165,7 +184,7 @@ class LearningRun:
                 )
         except tubegen.TubeError:
             assert self._log is not None
-            where = self._log.largest_residual(mpc.problem)
+            where = self._log.largest_residual(self._model)
             raise tubegen.TubeError(f"the tube does not fit around the log's disturbances. {where}") from None
         except KeyboardInterrupt:
             learner.save(self._output)
@@ -185,7 +204,7 @@ class LearningRun:
 
     def _failure(self, trial: Trial) -> str | None:
         if not self._mpc.certified:
-            cause = f". {self._log.largest_residual(self._initial.problem)}" if self._log else ""
+            cause = f". {self._log.largest_residual(self._model)}" if self._log else ""
             return f"the tube does not fit around the samples{cause}"
         if trial.violations["after"] > trial.violations["before"]:
             return "the learned controller breaks constraints more often than the first; do not use it"
@@ -197,6 +216,7 @@ class LearningRun:
             "the disturbances were simulated, and say nothing of a real plant": self._log is None,
             "the disturbances depend on the state under another plant's model": not own_model,
             "the model was learned from these samples": not self._mpc.problem._varying.isdisjoint("AB"),
+            "a loop's model may have been fitted to this very log": isinstance(self._model, tubegen.Plant),
             "the hull reached --max-vertices": learner.hull.envelope is not None,
         }
         for obstacle, is_present in obstacles.items():

@@ -2,20 +2,17 @@
 
 import copy
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
+from matplotlib.figure import Figure
 from tqdm import tqdm
 
 import tubegen
 from tubegen import plots
-from tubegen.arrays import Array, as_count
+from tubegen.arrays import Array
 from tubegen.cli.outcome import Outcome
-from tubegen.errors import ArgumentError
 from tubegen.plants import LinearPlant, linear_problem
 
 _EARLIER_SAMPLES = 30
@@ -32,17 +29,14 @@ class _Run:
     seconds: float
 
 
-def run_demo(folder: Path, seed: int) -> Outcome:
-    as_count("--seed", seed, least=0)
-    with _writing_to(folder):
-        folder.mkdir(parents=True, exist_ok=True)
+def run_linear_demo(seed: int) -> tuple[Outcome, dict[str, Figure]]:
     with tqdm(total=_PRINTED_STEPS + 2 * _HELD_STEPS, desc="building", unit="step") as progress:
         mpc = tubegen.compile(linear_problem())
         progress.set_description("learning")
         printed = _run(mpc, "printed", 0.1, _PRINTED_STEPS, seed, progress)
         learned = _run(mpc, "held", 0.1, _HELD_STEPS, seed, progress)
         frozen = _run(mpc, "held", 0.0, _HELD_STEPS, seed, progress)
-    return _report(mpc, printed, learned, frozen, _draw(printed, folder))
+    return _report(mpc, printed, learned, frozen), _draw(printed)
 
 
 def _run(
@@ -70,9 +64,7 @@ def _run(
     return _Run(history, np.vstack([earlier, seen]), snapshots, seconds)
 
 
-def _report(
-    initial: tubegen.Controller, printed: _Run, learned: _Run, frozen: _Run, pictures: list[Path]
-) -> Outcome:
+def _report(initial: tubegen.Controller, printed: _Run, learned: _Run, frozen: _Run) -> Outcome:
     violations = np.concatenate([run.history.violations for run in (printed, learned, frozen)])
     back_offs = np.array([mpc.tightening[-1] for mpc in (initial, *printed.snapshots.values())])
     tightening = dict(zip(initial.problem.constraints.names, back_offs.T, strict=True))
@@ -91,35 +83,21 @@ def _report(
         f"  frozen {before:.5f}, learned {after:.5f} ({after / before - 1:+.0%})",
         "\nTime a step, from Python",
         f"  {1e6 * acting:.1f} us to act, {1e6 * learning:.0f} us to act, simulate and learn",
-        f"\nSaved {' and '.join(map(str, pictures))}",
     ]
     data = {
         "violations": np.count_nonzero(violations),
         "tightening": tightening,
         "cost": {"frozen": before, "learned": after},
         "seconds": {"act": acting, "learn": learning},
-        "pictures": pictures,
     }
     return Outcome(data, "\n".join(lines))
 
 
-def _draw(run: _Run, folder: Path) -> list[Path]:
+def _draw(run: _Run) -> dict[str, Figure]:
     snapshots = {f"step {step}": mpc for step, mpc in run.snapshots.items()}
     state, reference = run.history.states[_AFTER], run.history.references[_AFTER]
     samples = run.samples[: _EARLIER_SAMPLES + _AFTER]
-    figures = {
-        folder / "state_space.png": plots.state_space(snapshots, state, reference, ("position", "speed")),
-        folder / "noise_space.png": plots.noise_space(snapshots, samples, LinearPlant().noise_set),
+    return {
+        "state_space.png": plots.state_space(snapshots, state, reference, ("position", "speed")),
+        "noise_space.png": plots.noise_space(snapshots, samples, LinearPlant().noise_set),
     }
-    with _writing_to(folder):
-        for path, figure in figures.items():
-            figure.savefig(path)
-    return list(figures)
-
-
-@contextmanager
-def _writing_to(folder: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise ArgumentError(f"cannot write to {folder}: {error.strerror}; choose another with -o") from None

@@ -4,8 +4,11 @@ import argparse
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from tubegen.data.log_options import LogOptions
+
 if TYPE_CHECKING:
     from tubegen.data.logs import Log
+    from tubegen.loops.plant import Plant
     from tubegen.problem.problem import Problem
 
 
@@ -16,7 +19,7 @@ def add_log_options(parser: argparse.ArgumentParser) -> None:
         action="append",
         type=_name_and_header,
         metavar="NAME=HEADER",
-        help="the column of a state or an action, if it has another name; may be repeated",
+        help="the column of a signal, if it has another name; may be repeated",
     )
     group.add_argument("--time-column", metavar="HEADER", help="the column of times, or '' for none")
     group.add_argument("--time-step", type=float, metavar="STEP", help="one step, in the time column's unit")
@@ -32,11 +35,15 @@ def add_log_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--encoding", help="the code page, such as cp1252")
 
 
-def read_log_with_options(path: Path, problem: "Problem", arguments: argparse.Namespace) -> "Log":
+def read_log_with_options(path: Path, model: "Problem | Plant", arguments: argparse.Namespace) -> "Log":
     """The result has `transitions`, and prints as one line on what was read and what was left out."""
-    from tubegen.data.logs import LogOptions, read
+    from tubegen.data.logs import read
 
-    options = LogOptions(
+    return read(path, model, log_options(arguments))
+
+
+def log_options(arguments: argparse.Namespace) -> LogOptions:
+    return LogOptions(
         columns=dict(arguments.column or ()),
         time_column=arguments.time_column,
         time_step=arguments.time_step,
@@ -45,7 +52,6 @@ def read_log_with_options(path: Path, problem: "Problem", arguments: argparse.Na
         decimal=arguments.decimal,
         encoding=arguments.encoding,
     )
-    return read(path, problem, options)
 
 
 def _name_and_header(text: str) -> tuple[str, str]:

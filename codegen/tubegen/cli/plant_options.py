@@ -5,17 +5,16 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-import numpy as np
-
 import tubegen
 from tubegen.arrays import Array, as_count, as_number
-from tubegen.cli.controllers import is_problem_file
+from tubegen.cli.controllers import is_problem_file, model_of
 from tubegen.cli.log_options import add_log_options, read_log_with_options
 from tubegen.errors import ArgumentError
 
 if TYPE_CHECKING:
     from tubegen.data.logs import Log
     from tubegen.plants.model import ModelPlant
+    from tubegen.simulation.loop_plant import LoopPlant
 
 
 def add_plant_options(parser: argparse.ArgumentParser) -> None:
@@ -33,13 +32,20 @@ def add_plant_options(parser: argparse.ArgumentParser) -> None:
         "--noise", choices=("inside", "vertices", "none"), help="where in the set it falls (default: inside)"
     )
     noise.add_argument("--log", type=Path, metavar="LOG.csv", help="draw the noise from this log's residuals")
-    for flag, default in (("--start", "the terminal centre"), ("--reference", "the problem's")):
+    entries = {
+        ("--start",): "the start (default: the terminal centre, or for a loop a rest inside the limits)",
+        (
+            "--reference",
+            "--setpoint",
+        ): "the reference (default: the problem's, or for a loop steps up and down)",
+    }
+    for flags, meaning in entries.items():
         group.add_argument(
-            flag,
+            *flags,
             action="append",
-            type=_name_and_number,
+            type=name_and_number,
             metavar="NAME=VALUE",
-            help=f"one entry of the {flag[2:]}; may be repeated (default: {default})",
+            help=f"one entry of {meaning}; may be repeated",
         )
     group.add_argument("--seed", type=int, default=0, help="of all that is random (default: %(default)s)")
     add_log_options(parser)
@@ -47,25 +53,35 @@ def add_plant_options(parser: argparse.ArgumentParser) -> None:
 
 def plant_from_options(
     mpc: tubegen.Controller, arguments: argparse.Namespace
-) -> tuple["ModelPlant", "Log | None"]:
-    from tubegen.plants import model as plants
+) -> tuple["ModelPlant | LoopPlant", "Log | None"]:
+    from tubegen.plants.model import ModelPlant
+    from tubegen.simulation import noise as draws
 
     as_count("--seed", arguments.seed, least=0)
+    if isinstance(mpc, tubegen.LoopController):
+        return _loop_plant(mpc, arguments)
     stated = mpc.problem
     start = _changed("--start", stated.terminal_center[0], stated.state_names, arguments.start)
     names = stated.state_names + stated.action_names
     reference = _changed("--reference", stated.reference, names, arguments.reference)
     model = mpc.current_problem() if arguments.plant is None else _read_plant(arguments.plant, stated)
     log = None if arguments.log is None else read_log_with_options(arguments.log, stated, arguments)
-    if log is not None:
-        noise = plants.resampled(log.transitions._residuals(model))
-    elif arguments.noise == "none":
-        noise = plants.resampled(np.zeros((1, len(start))))
-    else:
-        noise = (plants.on_vertices if arguments.noise == "vertices" else plants.inside)(model._bounded_set)
-    return plants.ModelPlant(
-        model, noise, stated if arguments.plant is None else model, start, reference
-    ), log
+    noise = (
+        draws.resampled(log.residuals(model)) if log else draws.from_set(arguments.noise, model._bounded_set)
+    )
+    return ModelPlant(model, noise, stated if arguments.plant is None else model, start, reference), log
+
+
+def _loop_plant(
+    control: tubegen.LoopController, arguments: argparse.Namespace
+) -> tuple["LoopPlant", "Log | None"]:
+    from tubegen.simulation.loop_plant import LoopPlant
+
+    other = None if arguments.plant is None else tubegen.Loop.from_file(arguments.plant).plant
+    log = arguments.log and read_log_with_options(arguments.log, other or model_of(control), arguments)
+    start, setpoint = (given and dict(given) for given in (arguments.start, arguments.reference))
+    noise = log.transitions if log else arguments.noise or "inside"
+    return LoopPlant(control, other, setpoint=setpoint, start=start, noise=noise), log
 
 
 def plant_warnings(mpc: tubegen.Controller, arguments: argparse.Namespace) -> list[str]:
@@ -74,7 +90,8 @@ def plant_warnings(mpc: tubegen.Controller, arguments: argparse.Namespace) -> li
     may_be_learned = arguments.plant is None and not is_problem_file(path)
     causes = {
         "the plant is the controller's own model": not varying.isdisjoint("ABb"),
-        "the cost is the folder's own H and h": path.is_dir() and not varying.isdisjoint("Hh"),
+        "the cost is the folder's own H and h": path.is_dir()
+        and not (varying.isdisjoint("Hh") or isinstance(mpc, tubegen.LoopController)),
     }
     return [
         f"Warning: {cause}, which may have been learned. Give the first problem file as --plant."
@@ -104,7 +121,7 @@ def _changed(flag: str, default: Array, names: Sequence[str], given: list[tuple[
     return values
 
 
-def _name_and_number(text: str) -> tuple[str, float]:
+def name_and_number(text: str) -> tuple[str, float]:
     name, _, number = text.rpartition("=")
     try:
         return name.strip(), float(number if name else "")

@@ -8,7 +8,7 @@ import numpy as np
 
 import tubegen
 from tubegen.learning.comparison import interval
-from tubegen.plants.model import ModelPlant
+from tubegen.learning.training import Environment
 from tubegen.report.summary import summarise
 
 TRIAL_STEPS, _RUNS = 500, 5
@@ -35,7 +35,7 @@ class Trial:
 
 
 def run_trial(
-    before: tubegen.Controller, after: tubegen.Controller, plant: ModelPlant, used_seed: int
+    before: tubegen.Controller, after: tubegen.Controller, plant: Environment, used_seed: int
 ) -> Trial:
     costs, violations = {}, {}
     for name, mpc in {"before": before, "after": after}.items():

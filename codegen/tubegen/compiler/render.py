@@ -29,7 +29,7 @@ from tubegen.tube.tracking import Freedom
 
 
 def _headers(problem: Problem, full: bool, is_loop: bool) -> list[str]:
-    """The templates under library/ that become the headers under internal/, in the order of their inclusion."""
+    """The templates under library/ that become the headers under internal/, as they are included."""
     tracking, can_move_limits = problem.terminal_set == "tracking", full or is_loop
     groups = (
         (True, "names numerics/precision data tables numerics/packs numerics/vectors numerics/matrices"),
@@ -244,5 +244,5 @@ def render(
         data_size=layout.data_size,
         problem=to_plain(problem),
         files={relative: digest(text.encode()) for relative, text in files.items()},
-        loop=loop and plain_loop(loop),
+        loop=plain_loop(loop) if loop else None,
     )

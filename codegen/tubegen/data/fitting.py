@@ -13,6 +13,7 @@ from tubegen.errors import ArgumentError
 from tubegen.learning.hull import PointHull
 from tubegen.learning.transitions import Transitions
 from tubegen.problem import control, limits
+from tubegen.problem.disturbances import enters_directly
 from tubegen.problem.polytope import Polytope
 from tubegen.problem.problem import Problem
 
@@ -62,7 +63,11 @@ def fit(
         problem = _with_fitted_model(problem, transitions)
 
     predicted = transitions.states @ problem.A.T + transitions.actions @ problem.B.T + problem.b
-    samples = transitions.next_states - predicted
+    samples = (
+        transitions.next_states - predicted
+        if enters_directly(problem.Bw)
+        else transitions._residuals(problem)
+    )
     center = samples.mean(axis=0)
     if normals is None:
         vertices = _hull(samples)
@@ -84,7 +89,7 @@ def _normals(problem: Problem, shape: str | None) -> Array | None:
     """The facets' directions, or `None` for the hull."""
     if shape is None:
         return problem._bounded_set.M if problem._bounded_set.vertices is None else None
-    identity = np.eye(len(problem.A))
+    identity = np.eye(problem.Bw.shape[1])
     return (
         np.vstack([identity, 0.0 - identity]) if as_choice("shape", shape, ("box", "hull")) == "box" else None
     )

@@ -7,14 +7,20 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
+from tubegen.arrays import Array
 from tubegen.data import log_clock
 from tubegen.data.files import read_bytes
 from tubegen.data.log_header import Header, find_header
 from tubegen.data.log_options import LogOptions
 from tubegen.data.log_table import Table
+from tubegen.data.signals import read_signals
 from tubegen.errors import ArgumentError
 from tubegen.learning.transitions import Transitions
+from tubegen.loops.loop import Loop
+from tubegen.loops.plant import Plant
+from tubegen.loops.samples import innovations_of
 from tubegen.problem import limits
+from tubegen.problem.disturbances import disturbance_names
 from tubegen.problem.names import require_name
 from tubegen.problem.problem import Problem
 
@@ -28,9 +34,20 @@ class Log:
     unused_columns: list[str]
     lines: NDArray[np.int64]  # where each transition's next state stands
 
-    def largest_residual(self, problem: Problem) -> str:
+    def residuals(self, model: Problem | Plant) -> Array:
+        """The disturbance of each transition: for a plant, the innovations and the measured disturbances."""
+        if isinstance(model, Plant):
+            return innovations_of(model, self.transitions)
+        return self.transitions._residuals(model)
+
+    def largest_residual(self, model: Problem | Plant) -> str:
         """Where to look first if the set around the residuals is too large."""
-        residuals = self.transitions._residuals(problem)
+        residuals = self.residuals(model)
+        names = (
+            model.sensors + model.measured
+            if isinstance(model, Plant)
+            else disturbance_names(model.Bw, model.state_names)
+        )
         distances = np.abs(residuals - np.median(residuals, axis=0))
         typical = distances.mean(axis=0)
         step, state = np.unravel_index(
@@ -38,7 +55,7 @@ class Log:
         )
         return (
             f"The residual that stands out most is {residuals[step, state]:.4g}, in "
-            f"{problem.state_names[state]} at line {self.lines[step]} of the log or the row before; half "
+            f"{names[state]} at line {self.lines[step]} of the log or the row before; half "
             f"of them are within {np.median(distances[:, state]):.2g} of their median"
         )
 
@@ -53,7 +70,7 @@ class Log:
 
 def read_log(
     path: str | os.PathLike[str],
-    problem: Problem,
+    problem: Problem | Loop | Plant,
     *,
     columns: Mapping[str, str] | None = None,
     time_column: str | None = None,
@@ -66,14 +83,19 @@ def read_log(
     """The transitions in a table that has a column for each of the problem's states and actions.
 
     A row holds a state and the action taken there. The options settle what a file leaves open.
+    For a loop, the columns are its readings, its measured disturbances and its inputs.
     """
     options = LogOptions(columns, time_column, time_step, episode_column, blank_rows, decimal, encoding)
     return read(path, problem, options).transitions
 
 
-def read(path: str | os.PathLike[str], problem: Problem, options: LogOptions) -> Log:
+def read(path: str | os.PathLike[str], problem: Problem | Loop | Plant, options: LogOptions) -> Log:
+    if isinstance(problem, Loop | Plant):
+        return _loop_log(path, problem if isinstance(problem, Plant) else problem.plant, options)
     if not isinstance(problem, Problem):
-        raise ArgumentError("problem must be a tubegen.Problem; read a file with Problem.from_file(path)")
+        raise ArgumentError(
+            "problem must be a tubegen.Problem or a Loop; read a file with Problem.from_file(path)"
+        )
     try:
         log = _transitions(read_bytes(path, limits.LOG_MEGABYTES), problem, options)
         if not len(log.transitions):
@@ -81,6 +103,23 @@ def read(path: str | os.PathLike[str], problem: Problem, options: LogOptions) ->
     except ArgumentError as error:
         raise ArgumentError(f"{path}: {error}") from None
     return log
+
+
+def _loop_log(path: str | os.PathLike[str], plant: Plant, options: LogOptions) -> Log:
+    shown = plant.sensors + plant.measured
+    signals = read_signals(path, shown + plant.inputs, plant.sampling_time, options)
+    now, after = (np.vstack([run[part] for run in signals.runs]) for part in (slice(-1), slice(1, None)))
+    if not len(now):
+        raise ArgumentError(
+            f"{path}: holds no transition; give at least two full rows that follow one another"
+        )
+    transitions = Transitions(now[:, : len(shown)], now[:, len(shown) :], after[:, : len(shown)])
+    left_out = signals.splits | (
+        {"an empty cell": signals.incomplete_rows} if signals.incomplete_rows else {}
+    )
+    return Log(
+        transitions, left_out, signals.unused_columns, np.concatenate([run[1:] for run in signals.lines])
+    )
 
 
 def _transitions(raw: bytes, problem: Problem, options: LogOptions) -> Log:

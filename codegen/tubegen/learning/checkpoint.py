@@ -3,6 +3,7 @@
 import json
 import os
 import warnings
+from contextlib import suppress
 from dataclasses import asdict
 from typing import Any
 
@@ -15,6 +16,7 @@ from tubegen.learning import archive
 from tubegen.learning.learner import Learner
 from tubegen.learning.policy_gradient import PolicyGradient
 from tubegen.learning.q_learning import QLearning
+from tubegen.loops import stored
 from tubegen.problem.stored import from_plain
 from tubegen.runtime.controller import Controller
 from tubegen.runtime.library import pointer
@@ -34,6 +36,7 @@ def save(learner: Learner, path: str | os.PathLike[str], run: dict[str, Any] | N
             "blob": np.frombuffer(mpc.to_blob(), dtype=np.uint8),
             "layout": _layout(mpc),
             "workspace": mpc._memory,
+            "running_state": mpc._running_state(),
             "run": run,
         }
         archive.write(archive.as_path(path), content, learner.steps)
@@ -44,7 +47,8 @@ def load_checkpoint(path: str | os.PathLike[str]) -> Learner:
     content = archive.read(archive.as_path(path))
     manifest = json.loads(content["manifest"])
     problem = from_plain(manifest["problem"])
-    source = Source(problem, problem, np.empty(0), manifest["identity"])
+    loop = stored.from_plain(manifest["loop"]) if manifest.get("loop") else None
+    source = Source(problem, problem, np.empty(0), manifest["identity"], loop)
     mpc = compile_source(source, manifest["precision"], manifest["terminal_capacity"])
     if '"function"' in json.dumps(archive.encode(content["settings"], None, 0)):
         warnings.warn(
@@ -68,10 +72,16 @@ def restore(learner: Learner, content: dict[str, Any]) -> None:
         if content["layout"] == _layout(mpc):
             mpc._memory[...] = content["workspace"]
         else:
+            running_state = content.get("running_state", np.empty(0))
+            with suppress(
+                TubeError
+            ):  # wider limits have to come before the noise set, and narrower ones after
+                mpc._resume(running_state)
             try:
                 mpc.load_blob(content["blob"].tobytes())
             except TubeError:  # it was uncertified, and covering its samples below makes it so again
                 mpc.reset()
+            mpc._resume(running_state)
         learner._restore(content["state"])
         if content["layout"] != _layout(mpc):
             learner._record(pointer(None), 0)

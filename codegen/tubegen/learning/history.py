@@ -35,25 +35,41 @@ class History:
     def transitions(self) -> Transitions:
         return Transitions(self.states, self.actions, self.next_states)
 
-    @classmethod
-    def _blank(cls, mpc: Controller, steps: int) -> "History":
-        def blank(*shape: int) -> Array:
-            return np.full((steps, *shape), np.nan)
-
-        return cls(
-            states=blank(mpc._nx),
-            actions=blank(mpc._nu),
-            costs=blank(),
-            next_states=blank(mpc._nx),
-            references=blank(mpc._nx + mpc._nu),
-            violations=blank(),
-            td_errors=blank(),
-            seconds=blank(),
-            relaxed=np.zeros(steps, dtype=bool),
-            certified=np.zeros(steps, dtype=bool),
-            parameters={block: blank(*shape) for block, shape in mpc._shapes.items()},
-        )
-
     def _arrays(self) -> dict[str, NDArray[Any]]:
         plain = {name: array for name, array in vars(self).items() if name != "parameters"}
         return plain | {f"parameter {block}": array for block, array in self.parameters.items()}
+
+
+@dataclass(frozen=True, eq=False)
+class LoopHistory(History):
+    """A loop's run. `states` are its outputs and measured disturbances, and `references` its setpoints.
+
+    `excesses` has a column for each limit, which is positive where it is broken. `missing` marks the steps
+    that lacked a reading, and `outliers` those whose innovation or measured disturbances were outside their
+    sets.
+    """
+
+    moves: Array
+    innovations: Array
+    excesses: Array
+    missing: NDArray[np.bool_]
+    outliers: NDArray[np.bool_]
+
+
+def blank_history(mpc: Controller, steps: int, states: int, references: int) -> History:
+    def blank(*shape: int) -> Array:
+        return np.full((steps, *shape), np.nan)
+
+    return History(
+        states=blank(states),
+        actions=blank(mpc._nu),
+        costs=blank(),
+        next_states=blank(states),
+        references=blank(references),
+        violations=blank(),
+        td_errors=blank(),
+        seconds=blank(),
+        relaxed=np.zeros(steps, dtype=bool),
+        certified=np.zeros(steps, dtype=bool),
+        parameters={block: blank(*shape) for block, shape in mpc._shapes.items()},
+    )

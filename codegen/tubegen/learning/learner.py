@@ -2,22 +2,28 @@
 
 import math
 import os
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tubegen.arrays import FLOAT, Array, as_array, as_count, as_number
+from tubegen.arrays import FLOAT, Array, as_array, as_count, as_number, as_references, last_held
 from tubegen.errors import ArgumentError
 from tubegen.learning import native
 from tubegen.learning.exploration import Exploration
 from tubegen.learning.hull import SampleHull
+from tubegen.learning.loop_steps import LoopSteps
 from tubegen.learning.safe_design import SafeDesign, fixed_arrays
 from tubegen.learning.schedules import Schedule, fraction_at
 from tubegen.learning.stepper import Stepper
 from tubegen.learning.transitions import Transitions
+from tubegen.loops.samples import innovations_of
+from tubegen.problem.disturbances import disturbances_of, enters_directly
+from tubegen.problem.signals import Signals
 from tubegen.runtime.controller import Controller
 from tubegen.runtime.library import control_only_error, pointer
+from tubegen.runtime.loop_controller import LoopController
 
 
 class Learner:
@@ -35,7 +41,8 @@ class Learner:
         self.rng = np.random.default_rng(None if seed is None else as_count("seed", seed, least=0))
         self.steps = self.updates = 0
         self._averages: dict[str, Any] = {}
-        self._attach(fixed_arrays(mpc, self._design))
+        design = self._design if self._loop is None else self._loop.keeping_measured_set(self._design)
+        self._attach(fixed_arrays(mpc, design), mpc.problem.horizon + 1 if self._loop else 1)
         earlier = self._earlier_rows(samples)
         with mpc._lock:
             self._record(pointer(earlier), len(earlier))
@@ -44,11 +51,13 @@ class Learner:
     def hull(self) -> SampleHull:
         return self._stepper.hull
 
-    def act(self, s: ArrayLike, reference: ArrayLike | None = None) -> Array:
-        """The action to apply at state `s`."""
-        if self.exploration is None:
-            return self.mpc.act(s, reference)
-        return self.exploration.act(self.mpc, s, reference, self.rng, self.steps)
+    def act(
+        self, s: ArrayLike, reference: ArrayLike | None = None, *, measured: Signals | None = None
+    ) -> Array:
+        """The action to apply at state `s`. For a loop, `s` is the readings and `reference` the setpoint."""
+        if self._loop is not None:
+            return self._loop.act(s, reference, measured, None if self.exploration is None else self._explore)
+        return self.mpc.act(s, reference) if self.exploration is None else self._explore(s, reference)
 
     def observe(
         self,
@@ -59,15 +68,33 @@ class Learner:
         reference: ArrayLike | None = None,
         *,
         terminated: bool = False,
+        measured: Signals | None = None,
+        next_measured: Signals | None = None,
     ) -> float:
         """Learn from one transition. If it `terminated` the episode, no cost follows `s_next`.
 
         Returns the temporal-difference error before any update, or NaN if it could not be evaluated.
+        For a loop, the states are readings, and a step whose next reading is missing teaches nothing.
         """
-        mpc, c, handle, newest = self.mpc, self._stepper.c, self._stepper.handle, self._newest_pointer
         step_size = fraction_at("step_size", self.step_size, self.steps)
-        with mpc._lock:
-            given = (s, a, s_next, self._default_reference if reference is None else reference)
+        if self._loop is not None:
+            as_number("cost", cost)
+            if (lifted := self._loop.transition(s, a, s_next, reference, measured, next_measured)) is None:
+                return math.nan
+            s, a, s_next, reference = lifted
+        elif self._has_entry:
+            state, action, after = (
+                self._checked(index, value)[None] for index, value in enumerate((s, a, s_next))
+            )
+            disturbances_of(self.mpc.problem, state, action, after)
+        given: tuple[Any, ...] = (
+            s,
+            a,
+            s_next,
+            self._stored_reference(self._default_reference if reference is None else reference),
+        )
+        c, handle, newest = self._stepper.c, self._stepper.handle, self._newest_pointer
+        with self._solving():
             # C looks for NaN, so an array of the right kind needs no check here.
             for index, (part, value) in enumerate(zip(self._newest_parts, given, strict=True)):
                 is_ready = type(value) is np.ndarray and value.dtype is FLOAT and value.shape == part.shape
@@ -77,7 +104,7 @@ class Learner:
             try:
                 certified = self._record(newest, 1)
             except ArgumentError:
-                for index, value in enumerate(given):
+                for index, value in enumerate((s, a, s_next, reference)):
                     self._checked(index, value)
                 as_number("cost", cost)
                 raise
@@ -110,6 +137,25 @@ class Learner:
         self._configure(**settings)
         self._restore(state)
 
+    def _explore(self, s: ArrayLike, reference: ArrayLike | None) -> Array:
+        assert self.exploration is not None
+        return self.exploration.act(self.mpc, s, reference, self.rng, self.steps)
+
+    def _solving(self) -> AbstractContextManager[object]:
+        """Holds the controller's lock, and has it read references as the transitions store them."""
+        return self.mpc._lock if self._reference_rows == 1 else self.mpc._previewing(self._reference_rows)
+
+    def _stored_reference(self, reference: ArrayLike) -> Array:
+        """The first preview makes every transition room for one."""
+        if self._reference_rows == 1 and type(reference) is np.ndarray and reference.ndim == 1:
+            return reference
+        rows = np.atleast_2d(as_references(reference, self.mpc._nx, self.mpc._nu))
+        if len(rows) > 1 and self._reference_rows == 1:
+            state, columns = self._state(), self._columns(self._memory)
+            columns[3] = np.tile(columns[3], self.mpc.problem.horizon + 2)
+            self._restore(state | {"memory": np.hstack(columns)})
+        return last_held(rows, self._reference_rows).ravel()
+
     def _aim(self, transitions: Array, step_size: float) -> float:
         """Set the stepper's aim, and return the fraction of the way to go."""
         raise NotImplementedError
@@ -132,6 +178,8 @@ class Learner:
         if exploration is not None:
             exploration._settings(self.mpc, 0)
         self.step_size, self.exploration = step_size, exploration
+        self._loop = LoopSteps(self.mpc) if isinstance(self.mpc, LoopController) else None
+        self._has_entry = not enters_directly(self.mpc.problem.Bw)
         self._design, self._method = design or SafeDesign(), method
         self._batch_size = as_count("batch_size", batch_size)
         self._update_every = (
@@ -162,15 +210,19 @@ class Learner:
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
-        self._attach({name: np.array(array, order="C") for name, array in state["arrays"].items()})
+        reference_rows = (state["memory"].shape[1] - self.mpc._nx - 2) // (self.mpc._nx + self.mpc._nu) - 1
+        self._attach(
+            {name: np.array(array, order="C") for name, array in state["arrays"].items()}, reference_rows
+        )
         self._stepper.points.restore(state["hull"])
         self.steps, self.updates, self.hull.samples = state["steps"], state["updates"], state["samples"]
         self._memory[...], self._averages = state["memory"], state["averages"]
         self.rng = np.random.default_rng()
         self.rng.bit_generator.state = state["rng"]
 
-    def _attach(self, arrays: dict[str, Array]) -> None:
-        self._stepper = Stepper(self.mpc, self._design, arrays, self._batch_size)
+    def _attach(self, arrays: dict[str, Array], reference_rows: int) -> None:
+        self._stepper = Stepper(self.mpc, self._design, arrays, self._batch_size, reference_rows)
+        self._reference_rows = reference_rows
         self._memory = np.zeros((self._batch_size, self._stepper.row_size))
         self._newest = np.zeros(self._stepper.row_size)
         self._newest_pointer = pointer(self._newest)
@@ -181,9 +233,9 @@ class Learner:
     def _columns(self, rows: Array) -> list[Array]:
         """Views of the states, actions, next states, references, costs and discounts."""
         nx, nu = self.mpc._nx, self.mpc._nu
-        return np.split(rows, np.cumsum([nx, nu, nx, nx + nu, 1]), axis=-1)
+        return np.split(rows, np.cumsum([nx, nu, nx, self._reference_rows * (nx + nu), 1]), axis=-1)
 
-    def _checked(self, index: int, value: ArrayLike) -> Array | None:
+    def _checked(self, index: int, value: Any) -> Any:
         if index == 3:
             return self.mpc._as_reference(value)
         return (
@@ -194,10 +246,18 @@ class Learner:
 
     def _earlier_rows(self, samples: ArrayLike | Transitions | None) -> Array:
         nx, nu = self.mpc._nx, self.mpc._nu
+        Bw = self.mpc.problem.Bw
+        if self._loop is not None:
+            samples = innovations_of(self._loop.plant, samples)
         if not isinstance(samples, Transitions):
-            w = as_array("samples", [] if samples is None else samples, (None, nx), "one w in each row")
-            samples = Transitions(np.zeros_like(w), np.zeros((len(w), nu)), w + self._stepper.arrays["drift"])
+            w = as_array(
+                "samples", [] if samples is None else samples, (None, len(Bw.T)), "one w in each row"
+            )
+            after = (w @ Bw.T if self._has_entry else w) + self._stepper.arrays["drift"]
+            samples = Transitions(np.zeros_like(after), np.zeros((len(w), nu)), after)
         samples._require_sizes(nx, nu)
+        if self._has_entry and len(samples):
+            disturbances_of(self.mpc.problem, samples.states, samples.actions, samples.next_states)
         rows = np.zeros((len(samples), self._stepper.row_size))
         if len(samples):
             rows[:, : 2 * nx + nu] = np.hstack([samples.states, samples.actions, samples.next_states])

@@ -16,6 +16,7 @@ from tubegen.learning.schedules import Schedule
 from tubegen.learning.transitions import Transitions
 from tubegen.runtime.controller import Controller
 
+_BATCH = 100
 _RIDGE = 1e-4
 _MOMENTUM = 0.5
 
@@ -23,9 +24,9 @@ _MOMENTUM = 0.5
 class PolicyGradient(Learner):
     """Lowers the closed-loop cost itself, under the same safe-design constraints as `QLearning`.
 
-    After each `batch_size` transitions, a least-squares critic tells what the explored actions cost, and the
-    parameters move by `step_size` in the scaled norm. By default it explores by a tenth of what the
-    disturbances do to each action.
+    After each `batch_size` transitions (100, or what a large plant needs), a least-squares critic tells what
+    the explored actions cost, and the parameters move by `step_size` in the scaled norm. By default it
+    explores by a tenth of what the disturbances do to each action.
     """
 
     def __init__(
@@ -37,19 +38,22 @@ class PolicyGradient(Learner):
         *,
         exploration: Exploration | None = None,
         design: SafeDesign | None = None,
-        batch_size: int = 100,
+        batch_size: int | None = None,
     ) -> None:
         if exploration is None and isinstance(mpc, Controller):
             exploration = LinearExploration(typical_sizes(mpc.current_problem())[mpc._nx :] / 10)
+        least = 2 * (sum(mpc.problem.B.shape) + 2) if isinstance(mpc, Controller) else 0
+        batch_size = max(_BATCH, least) if batch_size is None else batch_size
         settings: dict[str, Any] = {"exploration": exploration, "design": design, "batch_size": batch_size}
         super().__init__(mpc, samples, seed, step_size=step_size, update_every=None, **settings)
-        if self._batch_size < 2 * (mpc._nx + mpc._nu + 2):
-            raise ArgumentError(f"batch_size must be at least {2 * (mpc._nx + mpc._nu + 2)}, for the critic")
+        if self._batch_size < least:
+            raise ArgumentError(f"batch_size must be at least {least}, for the critic")
 
     def _aim(self, transitions: Array, step_size: float) -> float:
         states, actions, next_states, references, costs, discounts = self._columns(transitions)
         probe = PolicyProbe(self.mpc, 2 * len(states))
-        for index, point in enumerate(zip([*states, *next_states], [*references] * 2, strict=True)):
+        ahead = references[:, self._stepper.reference_shift :]
+        for index, point in enumerate(zip([*states, *next_states], [*references, *ahead], strict=True)):
             probe.solve(index, *point, differentiate=index < len(states))
         here, there = slice(len(states)), slice(len(states), None)
         kept = probe.is_optimal[here] & probe.is_optimal[there]
@@ -62,11 +66,15 @@ class PolicyGradient(Learner):
 
         # The advantage is linear in the deviation, along the policy's Jacobian: a compatible critic.
         advantage = np.einsum("nij,ni->nj", jacobians, deviations)
-        errors = np.vstack([states, next_states]) - np.tile(references[:, : states.shape[1]], (2, 1))
+        errors = np.vstack([states, next_states]) - np.vstack(
+            [rows[:, : states.shape[1]] for rows in (references, ahead)]
+        )
         values = _value_features(errors, probe.values, np.tile(kept, 2), len(states))
         # The disturbance explains most of the next value, and no action causes it.
         model, drift = self._stepper.arrays["model"], self._stepper.arrays["drift"]
-        noise = next_states - np.hstack([states, actions]) @ model.T - drift
+        noise = (next_states - np.hstack([states, actions]) @ model.T - drift) @ self._stepper.arrays[
+            "entry_inverse"
+        ].T
         noise -= noise[kept].mean(axis=0)
         # One unit for all of its columns, so that the ridge acts in the scaled norm.
         unit = np.linalg.norm(advantage[kept], 2) / np.sqrt(kept.sum()) or 1.0

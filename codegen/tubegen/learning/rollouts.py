@@ -19,7 +19,11 @@ class PolicyProbe:
 
     def __init__(self, mpc: Controller, count: int) -> None:
         nx, nu = mpc._nx, mpc._nu
-        self._mpc, self._query, self._results = mpc, np.empty(2 * nx + nu), np.empty(3)
+        self._mpc, self._query, self._results = (
+            mpc,
+            np.empty(nx + (mpc.problem.horizon + 2) * (nx + nu)),
+            np.empty(3),
+        )
         self.actions, self.values = np.zeros((count, nu)), np.zeros(count)
         self.in_parameters, self.in_state = (
             np.zeros((count, nu, mpc._parameter_count)),
@@ -33,7 +37,7 @@ class PolicyProbe:
     def solve(self, row: int, state: Array, reference: Array, differentiate: bool) -> Array:
         c, workspace, nx, nu = self._mpc._c, self._mpc._workspace, len(state), self._mpc._nu
         query, results, actions, in_parameters, in_state = self._pointers
-        self._query[:nx], self._query[nx:] = state, reference
+        self._query[:nx], self._query[nx : nx + len(reference)] = state, reference
         self.is_optimal[row] = c.act(workspace, query, query + nx, actions + row * nu) == 0
         c.results(workspace, results)
         self.values[row] = results[0]
@@ -47,10 +51,11 @@ class PolicyProbe:
 
 @dataclass(frozen=True)
 class Scenario:
-    """`offsets` are b and the disturbance, at each step."""
+    """For each step: the controller's `references`, the cost's `aims`, and b plus the disturbance."""
 
     start: Array
     references: Array
+    aims: Array
     offsets: Array
 
 
@@ -63,7 +68,7 @@ def roll_out(
     for step, stage in enumerate(stages):
         stage[:nx], stage[nx:] = state, probe.solve(step, state, scenario.references[step], differentiate)
         state = model @ stage + scenario.offsets[step]
-    costs, slopes = cost(stages, scenario.references)
+    costs, slopes = cost(stages, scenario.aims)
     in_actions, costate = np.zeros_like(probe.actions), np.zeros(nx)
     for step in reversed(range(steps * differentiate)):
         slope = slopes[step] + costate @ model

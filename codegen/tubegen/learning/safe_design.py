@@ -12,6 +12,7 @@ from tubegen.errors import ArgumentError
 from tubegen.learning import native
 from tubegen.learning.scaling import parameter_scales
 from tubegen.learning.vertex_enumeration import vertices_of
+from tubegen.problem.disturbances import enters_directly, left_inverse
 from tubegen.problem.polytope import Polytope
 from tubegen.problem.problem import Problem
 from tubegen.runtime.controller import Controller
@@ -69,7 +70,12 @@ def fixed_arrays(mpc: Controller, design: SafeDesign) -> dict[str, Array]:
             raise ArgumentError(f"scale[{name!r}] must not be negative; zero holds an entry still")
         scales[name] = scales[name] * factors
     least, greatest = _bounds(problem, values, design, least_c)
-    nx = len(problem.A)
+    size = problem.Bw.shape[1]
+    if not enters_directly(problem.Bw) and not {"model", "b"}.isdisjoint(mpc._manifest.data_starts):
+        raise ArgumentError(
+            "A, B or b is learned, and Bw w cannot stand for their errors; "
+            "state the disturbance on the states, without Bw"
+        )
     return {
         "model": np.hstack([problem.A, problem.B]),
         "drift": problem.b.copy(),
@@ -81,8 +87,9 @@ def fixed_arrays(mpc: Controller, design: SafeDesign) -> dict[str, Array]:
         "least_H": _FLOOR * problem.H,
         "least_P": _FLOOR * problem.P,
         "least_c": least_c,
-        **_duties(design, nx, mpc._manifest.support == "vertices"),
-        "rounding": np.zeros(nx),
+        **_duties(design, size, mpc._manifest.support == "vertices"),
+        "rounding": np.zeros(size),
+        "entry_inverse": np.ascontiguousarray(left_inverse(problem.Bw)),
     }
 
 
@@ -141,11 +148,13 @@ def c_setting(mpc: Controller, design: SafeDesign, arrays: Mapping[str, Array]) 
         manifest.data_size,
         manifest.set_size,
     )
+    setting.disturbances = len(arrays["widths"])
     setting.prior_count = len(arrays["prior"])
     setting.halvings = 0 if design.feasibility == "reject" else _HALVINGS
     setting.constrains_slack = design.feasibility == "constrain"
     setting.rescales_rows = {"M", "m"} <= indices.keys() - design.bounds.keys() - design.scale.keys()
-    setting.penalty = manifest.problem["penalty"]
+    stated = float(manifest.problem["penalty"])
+    setting.penalty = stated if stated < np.inf else mpc._c.penalty()
     # Membership in a set of vertices is itself found by iteration, and so less sharply.
     setting.clearance = 1e-9 if manifest.support == "vertices" else 1e-12
     if manifest.precision == "single":

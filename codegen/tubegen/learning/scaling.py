@@ -5,6 +5,7 @@ import scipy.linalg
 
 from tubegen.arrays import Array
 from tubegen.problem.control import spectral_radius
+from tubegen.problem.disturbances import left_inverse
 from tubegen.problem.problem import Problem
 from tubegen.runtime.controller import Controller
 
@@ -22,12 +23,15 @@ def _first_positive(*candidates: Array | float) -> Array:
 def typical_sizes(problem: Problem) -> Array:
     """For each state and action: how far the disturbances move it, or else its limit, or else its cost."""
     lower, upper = problem._bounded_set.bounding_box
-    closed_loop, covariance = problem.A - problem.B @ problem.K, np.diag(((upper - lower) / 2) ** 2)
+    closed_loop, covariance = (
+        problem.A - problem.B @ problem.K,
+        problem.Bw * ((upper - lower) / 2) ** 2 @ problem.Bw.T,
+    )
     if spectral_radius(closed_loop) < 1:
         closed_loop, (units, _) = scipy.linalg.matrix_balance(closed_loop, permute=False, separate=True)
         covariance /= np.outer(units, units)
         covariance = scipy.linalg.solve_discrete_lyapunov(closed_loop, covariance) * np.outer(units, units)
-    feedback = np.vstack([np.eye(len(lower)), problem.K])
+    feedback = np.vstack([np.eye(len(problem.A)), problem.K])
     rows = np.abs(np.hstack([problem.constraints.C, problem.constraints.D]))
     with np.errstate(divide="ignore", invalid="ignore"):
         spread = np.sqrt(np.einsum("ij,jk,ik->i", feedback, covariance, feedback))
@@ -44,7 +48,8 @@ def block_scales(problem: Problem) -> dict[str, Array]:
     sizes, nx = typical_sizes(problem), len(problem.A)
     state, action = sizes[:nx], sizes[nx:]
     lower, upper = problem._bounded_set.bounding_box
-    noise = _first_positive((upper - lower) / 2, state / 10)
+    noise = _first_positive(np.abs(problem.Bw) @ (upper - lower) / 2, state / 10)
+    in_set = _first_positive((upper - lower) / 2, np.abs(left_inverse(problem.Bw)) @ state / 10)
     stage_cost = _first_positive(np.diag(problem.H) @ sizes**2)
     final_cost = _first_positive(np.diag(problem.P) @ state**2, stage_cost)
     # h and p are scaled by how far they move the plan, and the initial cost by the cost that it corrects.
@@ -73,9 +78,9 @@ def block_scales(problem: Problem) -> dict[str, Array]:
         "c": _first_positive(np.linalg.norm(rows * sizes, axis=1)),
     }
     if "vertices" in problem._varying:
-        return scales | {"vertices": np.broadcast_to(noise, problem._value("vertices").shape)}
-    lengths = _first_positive(np.linalg.norm(problem._value("M") * noise, axis=1))
-    return scales | {"M": np.outer(lengths, 1 / noise), "m": lengths}
+        return scales | {"vertices": np.broadcast_to(in_set, problem._value("vertices").shape)}
+    lengths = _first_positive(np.linalg.norm(problem._value("M") * in_set, axis=1))
+    return scales | {"M": np.outer(lengths, 1 / in_set), "m": lengths}
 
 
 def parameter_scales(mpc: Controller, problem: Problem) -> dict[str, Array]:

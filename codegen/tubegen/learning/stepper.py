@@ -20,14 +20,24 @@ class Stepper:
     Gradients and moves are in the scaled norm of the parameters at `begin`.
     """
 
-    def __init__(self, mpc: Controller, design: SafeDesign, arrays: dict[str, Array], batch: int) -> None:
+    def __init__(
+        self, mpc: Controller, design: SafeDesign, arrays: dict[str, Array], batch: int, reference_rows: int
+    ) -> None:
+        arrays.setdefault("entry_inverse", np.eye(mpc._nx))  # a checkpoint may be older than Bw
         self._mpc, self.arrays, self.c = mpc, arrays, native.library()
-        self.row_size = 3 * mpc._nx + 2 * mpc._nu + 2
-        stage = mpc._nx + mpc._nu if "model" in mpc._manifest.data_starts else 0
-        self.points = PointHull(mpc._nx + stage, design.max_vertices or 0)
-        self._first_model = np.column_stack([arrays["model"], arrays["drift"]])
-        self.hull = SampleHull(self.points, self._first_model, lambda: _present_model(mpc, arrays))
+        stage_size, disturbances = mpc._nx + mpc._nu, len(arrays["widths"])
+        self.row_size = mpc._nx + (1 + reference_rows) * stage_size + 2
+        stage = stage_size if "model" in mpc._manifest.data_starts else 0
+        self.points = PointHull(disturbances + stage, design.max_vertices or 0)
+        inverse = arrays["entry_inverse"]
+        first_model = inverse @ np.column_stack([arrays["model"], arrays["drift"]])
+        self.hull = SampleHull(self.points, first_model, lambda: inverse @ _present_model(mpc, arrays))
         setting = c_setting(mpc, design, arrays)
+        setting.reference_size = reference_rows * stage_size
+        # A preview moves on by a stage with each step, and so has a row more than a solve reads.
+        self.reference_shift = setting.reference_shift = stage_size * (
+            reference_rows == mpc.problem.horizon + 2
+        )
         self.handle = native.owned(
             self.c.learner_new(setting, self.points.handle, batch), self.c.learner_free
         )

@@ -3,8 +3,9 @@
 import os
 import time
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import Any, TypeAlias
 
+import gymnasium
 import numpy as np
 
 from tubegen.arrays import Array, as_count, as_number
@@ -12,12 +13,14 @@ from tubegen.errors import ArgumentError
 from tubegen.learning.history import History
 from tubegen.learning.learner import Learner
 from tubegen.learning.resuming import Checkpointer, Progress
+from tubegen.learning.wiring import LoopWiring, Moment, StateWiring
+from tubegen.loops.loop import Loop
+from tubegen.loops.plant import Plant
 from tubegen.runtime.controller import Controller
+from tubegen.runtime.loop_controller import LoopController
+from tubegen.simulation.loop_plant import LoopPlant
 
-if TYPE_CHECKING:
-    import gymnasium
-
-Environment: TypeAlias = "gymnasium.Env[Any, Any]"
+Environment: TypeAlias = gymnasium.Env[Any, Any] | Plant | Loop
 Callback: TypeAlias = Callable[[int, History], object]
 
 
@@ -36,14 +39,16 @@ def train(
     The observation is the state, the cost is minus the reward, and `info["reference"]`, if present, is
     the reference for the next action. `callback(step, history)` runs after each step. With a `checkpoint`
     file, the run is saved now and then, on Ctrl-C and at the end, and the same call resumes it.
+
+    For a loop, the observation is the readings and `info["setpoint"]` the setpoint, or `env` is a `Plant`.
     """
     if not isinstance(learner, Learner):
         raise ArgumentError("learner must be a learner, such as tubegen.QLearning(mpc)")
-    loop = _Loop(learner.mpc, learner, env, steps, seed)
+    run = _Run(learner.mpc, learner, env, steps, seed)
     if checkpoint is None:
-        return loop.run(callback)
-    with Checkpointer(checkpoint, checkpoint_seconds, learner, loop.progress) as checkpointer:
-        return loop.run(callback, checkpointer)
+        return run.finish(callback)
+    with Checkpointer(checkpoint, checkpoint_seconds, learner, run.progress) as checkpointer:
+        return run.finish(callback, checkpointer)
 
 
 def simulate(
@@ -57,25 +62,27 @@ def simulate(
     """As `train`, with a controller that stays as it is."""
     if not isinstance(mpc, Controller):
         raise ArgumentError("mpc must be a Controller; make one with tubegen.compile(problem)")
-    return _Loop(mpc, None, env, steps, seed).run(callback)
+    return _Run(mpc, None, env, steps, seed).finish(callback)
 
 
-class _Loop:
+class _Run:
     def __init__(
         self, mpc: Controller, learner: Learner | None, env: Environment, steps: int, seed: int | None
     ) -> None:
-        if not (hasattr(env, "reset") and hasattr(env, "step")):
-            raise ArgumentError("env must be a gymnasium environment")
+        self._wiring = (
+            LoopWiring(mpc, learner) if isinstance(mpc, LoopController) else StateWiring(mpc, learner)
+        )
+        if isinstance(mpc, LoopController) and isinstance(env, Loop | Plant):
+            env = LoopPlant(mpc, env if isinstance(env, Plant) else env.plant)
+        if isinstance(env, Loop | Plant) or not (hasattr(env, "reset") and hasattr(env, "step")):
+            raise ArgumentError("env must be a gymnasium environment or, for a loop, a tubegen.Plant")
         self._mpc, self._learner, self._env = mpc, learner, env
-        history = History._blank(mpc, as_count("steps", steps, least=0))
+        history = self._wiring.blank_history(as_count("steps", steps, least=0))
         self.progress = Progress(history, None if seed is None else as_count("seed", seed, least=0))
-        problem = mpc.problem
-        self._rows, self._offsets = problem.constraints._on_transitions, problem.constraints.c
-        self._default_reference = problem.reference
 
-    def run(self, callback: Callback | None, checkpointer: Checkpointer | None = None) -> History:
+    def finish(self, callback: Callback | None, checkpointer: Checkpointer | None = None) -> History:
         progress, history = self.progress, self.progress.history
-        self._accept(*self._env.reset(seed=progress.seed))
+        self._now = self._wiring.moment(*self._env.reset(seed=progress.seed), True)
         for step in range(progress.done):
             self._replay(step, history)
         if checkpointer is not None:
@@ -88,25 +95,21 @@ class _Loop:
                 checkpointer.after_step()
         return history
 
-    def _accept(self, observation: Any, info: dict[str, Any]) -> None:
-        """Copies, since an environment may change its arrays in place."""
-        self._state = self._mpc._as_state(observation, "the observation of env")
-        self._reference = self._mpc._as_reference(info.get("reference", self._default_reference))
-
-    def _apply(self, action: Array) -> tuple[Array, float, bool]:
-        """The next state, the cost, and whether the episode terminated."""
+    def _apply(self, action: Array) -> tuple[Moment, float, bool]:
+        """What the action led to, its cost, and whether the episode terminated."""
         observation, reward, terminated, truncated, info = self._env.step(action.copy())
-        self._accept(observation, info)
-        next_state, cost = self._state, -as_number("the reward of env", np.asarray(reward)[()])
+        after = self._now = self._wiring.moment(observation, info, False)
+        cost = -as_number("the reward of env", np.asarray(reward)[()])
         if terminated or truncated:
-            self._accept(*self._env.reset())
-        return next_state, cost, terminated
+            self._now = self._wiring.moment(*self._env.reset(), True)
+        return after, cost, terminated
 
     def _replay(self, step: int, history: History) -> None:
         """A checkpoint holds no environment, so the same seed and actions bring that back."""
-        next_state, cost, _ = self._apply(history.actions[step])
+        after, cost, _ = self._apply(history.actions[step])
+        shown = np.isfinite(after.recorded)
         if not (
-            np.allclose(next_state, history.next_states[step], 1e-9, 0)
+            np.allclose(after.recorded[shown], history.next_states[step, shown], 1e-9, 0)
             and np.isclose(cost, history.costs[step], 1e-9, 0)
         ):
             raise ArgumentError(
@@ -116,26 +119,19 @@ class _Loop:
 
     def _step(self, step: int, history: History) -> None:
         mpc, learner, progress = self._mpc, self._learner, self.progress
-        state, reference, start = self._state, self._reference, time.perf_counter()
+        now, start = self._now, time.perf_counter()
         if not progress.has_acted:
-            history.actions[step] = (learner or mpc).act(state, reference)
+            history.actions[step] = self._wiring.act(now)
             history.relaxed[step] = mpc._last_slack > 0
         seconds, action, progress.has_acted = time.perf_counter() - start, history.actions[step], True
-        next_state, cost, terminated = self._apply(action)
+        after, cost, terminated = self._apply(action)
         if learner is not None:
             start = time.perf_counter()
-            history.td_errors[step] = learner.observe(
-                state, action, cost, next_state, reference, terminated=terminated
-            )
+            history.td_errors[step] = self._wiring.learn(learner, now, action, cost, after, terminated)
             seconds += time.perf_counter() - start
-        history.states[step], history.next_states[step], history.references[step] = (
-            state,
-            next_state,
-            reference,
-        )
+        history.violations[step] = max([0.0, *self._wiring.record(history, step, now, after).tolist()])
+        history.references[step] = now.reference if now.reference.ndim == 1 else now.reference[0]
         history.costs[step], history.seconds[step], history.certified[step] = cost, seconds, mpc.certified
-        rows = self._rows @ np.concatenate([state, action, next_state]) + self._offsets
-        history.violations[step] = max([0.0, *rows.tolist()])
         for block, value in mpc.parameters.items():
             history.parameters[block][step] = value
         progress.done, progress.has_acted = step + 1, False

@@ -2,18 +2,22 @@
 
 from typing import TYPE_CHECKING
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from tubegen.arrays import Array, as_array, frozen
 from tubegen.errors import ArgumentError
+from tubegen.problem.disturbances import disturbances_of
 
 if TYPE_CHECKING:
     from tubegen.problem.problem import Problem
 
 
 class Transitions:
-    """Steps of a plant, one in each row. They need not follow one another."""
+    """Steps of a plant, one in each row. They need not follow one another.
+
+    For a loop, a state is the readings and then the measured disturbances, and the predictor runs along the
+    steps that do follow one another.
+    """
 
     def __init__(self, states: ArrayLike, actions: ArrayLike, next_states: ArrayLike) -> None:
         self.states = frozen(as_array("states", states, (None, None), "one state in each row"))
@@ -28,9 +32,7 @@ class Transitions:
 
     def _residuals(self, problem: "Problem") -> Array:
         """The disturbances that these steps imply under the problem's model."""
-        return np.asarray(
-            self.next_states - self.states @ problem.A.T - self.actions @ problem.B.T - problem.b
-        )
+        return disturbances_of(problem, self.states, self.actions, self.next_states)
 
     def _require_sizes(self, states: int, actions: int) -> None:
         found = (self.states.shape[1], self.actions.shape[1])

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tubegen.arrays import Array, as_array, as_count, as_floats
+from tubegen.arrays import Array, as_array, as_count, as_floats, as_reference
 from tubegen.errors import ArgumentError, TubeError
+from tubegen.learning.loop_forecast import LoopForecast
 from tubegen.learning.q_learning import QLearning
 from tubegen.learning.rollouts import Scenario, StageCost, roll_out
 from tubegen.learning.safe_design import SafeDesign
@@ -16,6 +17,7 @@ from tubegen.learning.transitions import Transitions
 from tubegen.problem.problem import Problem
 from tubegen.runtime.controller import Controller
 from tubegen.runtime.library import pointer
+from tubegen.runtime.loop_controller import LoopController
 
 _FIRST_STEP, _LAST_STEP = 0.3, 0.01
 _ROLLOUTS, _JUDGING_ROLLOUTS, _JUDGING_INTERVAL = 2, 10, 10
@@ -52,6 +54,7 @@ def tune(
 
     Rollouts of `length` steps start at logged states. `references` is one, or one for each transition.
     `cost` is a CasADi function of the state, the action and the reference; by default the stated stage cost.
+    For a loop, `references` are setpoints, and the cost is always the loop's own.
     """
     if not isinstance(transitions, Transitions) or len(transitions) == 0:
         raise ArgumentError("transitions must be a tubegen.Transitions with at least one step")
@@ -59,8 +62,13 @@ def tune(
     if not isinstance(mpc, Controller):
         raise ArgumentError("mpc must be a Controller; make one with tubegen.compile(problem)")
     stage_cost = _stated_cost(mpc.problem) if cost is None else _casadi_cost(cost, mpc)
-    targets = _as_references(references, mpc, len(transitions))
-    learner = QLearning(mpc, samples=transitions, seed=seed, design=design)
+    samples, forecast = transitions, None
+    if isinstance(mpc, LoopController):
+        forecast = LoopForecast(mpc)
+        targets, transitions = forecast.setpoints(references, len(samples)), forecast.lifted(samples)
+    else:
+        targets = _as_references(references, mpc, len(transitions))
+    learner = QLearning(mpc, samples=samples, seed=seed, design=design)
     stepper, rng = learner._stepper, learner.rng
     if not (mpc.certified or stepper.recertify()):
         raise TubeError("the tube does not fit around the log's disturbances; look for an outlier in the log")
@@ -70,21 +78,28 @@ def tune(
     def draw() -> Scenario:
         first = rng.integers(max(len(offsets) - steps, 0) + 1)
         window = np.minimum(first + np.arange(steps), len(offsets) - 1)
-        return Scenario(transitions.states[first], targets[window], rng.choice(offsets, steps))
+        start, drawn = transitions.states[first], rng.choice(offsets, steps)
+        if forecast is None:
+            return Scenario(start, targets[window], targets[window], drawn)
+        return forecast.scenario(start, targets[window], drawn)
 
     judges = [draw() for _ in range(_JUDGING_ROLLOUTS)]
 
     def judge() -> tuple[float, int]:
+        present = judges if forecast is None else map(forecast.renewed, judges)
         costs, relaxed, _ = zip(
-            *(roll_out(mpc, model, stage_cost, one, False) for one in judges), strict=True
+            *(roll_out(mpc, model, stage_cost, one, False) for one in present), strict=True
         )
         return float(np.mean(costs)), sum(relaxed)
 
     # Updates keep the plan from the last logged state feasible, since the plant may go on from there.
     guard = np.zeros(stepper.row_size)
     _, _, guard_state, guard_reference, _, _ = learner._columns(guard)
-    guard_state[:], guard_reference[:] = transitions.next_states[-1], targets[-1]
-    with mpc._lock:
+    guard_state[:], guard_reference[:] = (
+        transitions.next_states[-1],
+        (targets[-1] if forecast is None else judges[0].references[0]),
+    )
+    with learner._solving():
         (before, allowed), direction = judge(), np.zeros(mpc._parameter_count)
         lowest, best, judged = before, mpc.parameters, {0: before}
         try:
@@ -113,7 +128,7 @@ def _as_references(references: ArrayLike | None, mpc: Controller, count: int) ->
     is_pair = isinstance(references, tuple) and len(references) == 2
     if references is not None and not is_pair and as_floats("references", references).ndim == 2:
         return as_array("references", references, (count, size), "one reference for each transition")
-    single = mpc._as_reference(references)
+    single = None if references is None else as_reference(references, *mpc.problem.B.shape)
     return np.tile(mpc.problem.reference if single is None else single, (count, 1))
 
 
@@ -129,6 +144,8 @@ def _stated_cost(problem: Problem) -> StageCost:
 def _casadi_cost(function: Any, mpc: Controller) -> StageCost:
     import casadi as ca
 
+    if isinstance(mpc, LoopController):
+        raise ArgumentError("a loop is tuned for the cost that its weights state; leave cost out")
     nx, nz = mpc._nx, mpc._nx + mpc._nu
     sizes = [(nx, 1), (nz - nx, 1), (nz, 1), (1, 1)]
     if not isinstance(function, ca.Function) or sizes != [

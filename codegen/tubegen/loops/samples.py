@@ -8,6 +8,7 @@ from tubegen.arrays import Array, as_array, as_floats
 from tubegen.errors import ArgumentError
 from tubegen.loops.plant import Plant
 from tubegen.loops.stored import loop_of
+from tubegen.problem.polytope import Polytope
 from tubegen.runtime.loop_controller import LoopController
 
 
@@ -21,7 +22,7 @@ class Steps(Protocol):
 
 
 def lifted_samples(control: LoopController, samples: Any) -> Array:
-    """Rows of `(e, d)`, from none, from steps, or from innovations with or without the measured disturbances."""
+    """Rows of `(e, d)`, from none, from steps, or from innovations with or without `d`."""
     return innovations_of(loop_of(control).plant, samples)
 
 
@@ -33,17 +34,20 @@ def innovations_of(plant: Plant, samples: Any) -> Array:
     given = given.reshape(-1, sensors) if given.ndim == 1 and (sensors == 1 or not given.size) else given
     if plant.measured_set is not None and given.shape[1:] == (sensors,):
         given = np.hstack([given, np.tile(usual_measured(plant) - plant.measured_point, (len(given), 1))])
-    return as_array("samples", given, (None, width), f"a row of innovations of {', '.join(plant.sensors)} each")
+    return as_array(
+        "samples", given, (None, width), f"a row of innovations of {', '.join(plant.sensors)} each"
+    )
 
 
 def usual_measured(plant: Plant) -> Array:
-    """A point well inside `measured_set`."""
-    if plant.measured_set is None:
-        return np.empty(0)
-    farthest, axes = plant.measured_set.farthest_point_function(), np.eye(len(plant.measured))
-    middle = np.mean(plant.measured_set.bounding_box, axis=0)
-    corners = [farthest(axis) for axis in np.vstack([axes, -axes])]
-    return np.asarray(middle if plant.measured_set.is_box else np.mean(corners, axis=0))
+    return np.empty(0) if plant.measured_set is None else inner_point(plant.measured_set)
+
+
+def inner_point(bounded: Polytope) -> Array:
+    if bounded.is_box:
+        return np.asarray(np.mean(bounded.bounding_box, axis=0))
+    farthest, axes = bounded.farthest_point_function(), np.eye(bounded.dimension)
+    return np.asarray(np.mean([farthest(axis) for axis in np.vstack([axes, -axes])], axis=0))
 
 
 def lifted_steps(plant: Plant, steps: Steps) -> tuple[Array, Array, Array]:
@@ -55,8 +59,9 @@ def lifted_steps(plant: Plant, steps: Steps) -> tuple[Array, Array, Array]:
     outputs = steps.states.shape[1] - loads
     if outputs not in (len(plant.sensors), len(plant.outputs)) or steps.actions.shape[1] != inputs:
         raise ArgumentError(
-            f"the transitions of this loop need the states {', '.join(plant.sensors + plant.measured)} and the "
-            f"actions {', '.join(plant.inputs)}; got {steps.states.shape[1]} and {steps.actions.shape[1]}"
+            f"the transitions of this loop need the states {', '.join(plant.sensors + plant.measured)} "
+            f"and the actions {', '.join(plant.inputs)}; "
+            f"got {steps.states.shape[1]} and {steps.actions.shape[1]}"
         )
     sensed = plant.sensed if outputs == len(plant.outputs) else list(range(outputs))
     breaks = 1 + np.flatnonzero((steps.states[1:] != steps.next_states[:-1]).any(axis=1))

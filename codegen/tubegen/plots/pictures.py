@@ -28,7 +28,7 @@ def state_space(
     *earlier, (name, mpc) = _planar(controllers)
     problem, plan = mpc.current_problem(), mpc.solve(state, reference).states
     setpoint = problem.reference if reference is None else as_reference(reference, *problem.B.shape)
-    disturbance = polygons.corners(mpc.disturbance)
+    disturbance = polygons.effect_of(problem.Bw, mpc.disturbance)
     tube = [
         x + section for x, section in zip(plan, polygons.tube_sections(problem, disturbance), strict=True)
     ]
@@ -39,7 +39,7 @@ def state_space(
 
     figure, axes = _canvas(labels)
     _fill(axes, polygons.clip(window, limits.M, limits.m), "state constraints", "#d5e8f7")
-    if problem.terminal_set:
+    if problem.terminal_set is True:
         _fill(axes, polygons.admissible(problem, disturbance, window, 1), "constraints under K", "#a8d8a0")
         _fill(axes, polygons.admissible(problem, disturbance, window), "robust invariant set", "#ee9a8f")
         _fill(axes, _terminal_set(mpc, window), f"terminal set, {name}", "#7fe3e8")
@@ -61,6 +61,8 @@ def noise_space(
 ) -> Figure:
     """The samples and their hull in the last controller's disturbance set, and the others' in outline."""
     *earlier, (name, mpc) = _planar(controllers)
+    if any(controller.disturbance.dimension != 2 for controller in controllers.values()):
+        raise ArgumentError("only a disturbance set of two dimensions can be drawn; Bw must have two columns")
     points = as_array("samples", samples, (None, 2), "one w in each row")
 
     figure, axes = _canvas(labels)

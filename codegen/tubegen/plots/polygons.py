@@ -3,6 +3,7 @@
 import numpy as np
 
 from tubegen.arrays import Array
+from tubegen.errors import ArgumentError
 from tubegen.problem.polytope import Polytope
 from tubegen.problem.problem import Problem
 
@@ -43,6 +44,13 @@ def clip(polygon: Array, rows: Array, bounds: Array) -> Array:
 
 def corners(bounded: Polytope) -> Array:
     return clip(rectangle(*bounded.bounding_box), bounded.M, bounded.m)
+
+
+def effect_of(Bw: Array, bounded: Polytope) -> Array:
+    """The corners of `Bw w` over the set."""
+    if bounded.dimension > 2:
+        raise ArgumentError("the tube cannot be drawn for more than two disturbances; use write_html_report")
+    return np.asarray((corners(bounded) if bounded.dimension == 2 else np.array(bounded.bounding_box)) @ Bw.T)
 
 
 def around_centre(points: Array) -> Array:

@@ -1,6 +1,7 @@
 """How a problem's disturbance enters its states, and what a step of the plant says of it."""
 
 from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 
@@ -9,6 +10,14 @@ from tubegen.errors import ArgumentError
 
 # Of a state's terms. As in the C.
 _UNEXPLAINED = 1.6e-10
+
+
+class Model(Protocol):
+    A: Array
+    B: Array
+    b: Array
+    Bw: Array
+    state_names: tuple[str, ...]
 
 
 def enters_directly(Bw: Array) -> bool:
@@ -35,16 +44,21 @@ def left_inverse(Bw: Array) -> Array:
     return np.asarray(np.where(np.abs(inverse) > 1e-15, inverse, 0.0) * columns[:, None] * rows.T)
 
 
-def explaining(Bw: Array, residuals: Array, sizes: Array, states: Sequence[str]) -> Array:
-    """The `w` of each row of `residuals`, whose terms have these `sizes`. Raises if no `w` gives one."""
+def disturbances_of(model: Model, states: Array, actions: Array, next_states: Array) -> Array:
+    """The `w` of each step. Raises if no `w` explains one."""
+    A, B, Bw = model.A, model.B, model.Bw
+    residuals: Array = next_states - states @ A.T - actions @ B.T - model.b
     if enters_directly(Bw):
         return residuals
+    sizes = (
+        np.abs(next_states) + np.abs(states) @ np.abs(A.T) + np.abs(actions) @ np.abs(B.T) + np.abs(model.b)
+    )
     inverse = left_inverse(Bw)
     w, allowed = residuals @ inverse.T, _UNEXPLAINED * (sizes + sizes @ np.abs(inverse.T) @ np.abs(Bw.T))
     left = residuals - w @ Bw.T
     for step, state in np.argwhere(np.abs(left) > allowed).tolist():
         raise ArgumentError(
-            f"transition {step} misses the model by {left[step, state]:.3g} in {states[state]}, which no "
-            "disturbance can do through Bw; give Bw a column for that state"
+            f"transition {step} is off by {left[step, state]:.3g} in {model.state_names[state]}, "
+            "which no disturbance can do through Bw; give Bw a column for that state"
         )
     return np.asarray(w)

@@ -30,6 +30,14 @@ def states_a_loop(document: dict[str, Any]) -> bool:
     return "plant" in document and "H" not in document
 
 
+def is_loop_file(path: str | os.PathLike[str]) -> bool:
+    """A file that cannot be read is left to the reader of problems, to say why."""
+    try:
+        return states_a_loop(read_document(path))
+    except ArgumentError:
+        return False
+
+
 def check_keys(
     place: str,
     table: Any,

@@ -9,19 +9,27 @@ import numpy as np
 
 from tubegen.data.files import as_path
 from tubegen.errors import ArgumentError
-from tubegen.learning.history import History
+from tubegen.learning.history import History, LoopHistory
+from tubegen.loops.stored import loop_of
 from tubegen.problem.names import shown
-from tubegen.report import series, sets
+from tubegen.report import loop_pictures, series, sets
 from tubegen.report.canvas import as_data_address, drawing
 from tubegen.report.files import SIGNATURE, write_report
 from tubegen.report.run import Run
 from tubegen.report.summary import summarise
 from tubegen.runtime.controller import Controller
+from tubegen.runtime.loop_controller import LoopController
 
 _PICTURES = {
     "trajectories": series.trajectories,
     "tube": sets.tube,
     "disturbances": sets.disturbances,
+    "learning": series.learning_curves,
+    "timing": series.timing,
+}
+_LOOP_PICTURES = {
+    "trajectories": loop_pictures.signals,
+    "innovations": loop_pictures.innovations,
     "learning": series.learning_curves,
     "timing": series.timing,
 }
@@ -41,15 +49,27 @@ def write_html_report(
             "history must be that of a finished run of train or simulate, with at least one step"
         )
     sizes = (history.states.shape[1], history.actions.shape[1])
-    if any(controller.problem.B.shape != sizes for controller in (mpc, initial or mpc)):
+    kind = isinstance(history, LoopHistory), sizes
+    if any(_kind_of_history(controller) != kind for controller in (mpc, initial or mpc)):
         raise ArgumentError(f"history has {sizes[0]} states and {sizes[1]} actions; give its own controller")
     write_page(target := as_path(path), Run(mpc, history, initial), "Closed loop", ())
     return target
 
 
+def _kind_of_history(mpc: Controller) -> tuple[bool, tuple[int, ...]]:
+    if not isinstance(mpc, LoopController):
+        return False, mpc.problem.B.shape
+    plant = loop_of(mpc).plant
+    return True, (len(plant.outputs + plant.measured), len(plant.inputs))
+
+
 def write_page(path: Path, run: Run, heading: str, notes: Sequence[str]) -> None:
+    is_loop = isinstance(run.mpc, LoopController)
     with drawing():
-        pictures = {name: as_data_address(draw(run)) for name, draw in _PICTURES.items()}
+        pictures = {
+            name: as_data_address(draw(run))
+            for name, draw in (_LOOP_PICTURES if is_loop else _PICTURES).items()
+        }
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("tubegen.report", "."),
         autoescape=True,
@@ -59,7 +79,8 @@ def write_page(path: Path, run: Run, heading: str, notes: Sequence[str]) -> None
     html = environment.get_template("page.html.j2").render(
         problem=run.problem,
         summary=summarise(run.mpc, run.history),
-        back_offs=run.mpc.tightening[-1],
+        back_offs=None if run.mpc._manifest.control_only else run.mpc.tightening[-1],
+        is_loop=is_loop,
         heading=heading,
         notes=notes,
         pictures=pictures,

@@ -39,7 +39,7 @@ def tube_sections(problem: Problem, disturbance: Polytope, plane: Array) -> list
     """The shadows of the error's sets, from step 0."""
     farthest, sections = disturbance.farthest_point_function(), [np.zeros((1, 2))]
     for _ in range(min(problem.horizon, _MOST_SECTIONS)):
-        sections.append(polygons.minkowski_sum(sections[-1], shadow(farthest, plane)))
+        sections.append(polygons.minkowski_sum(sections[-1], shadow(farthest, plane @ problem.Bw)))
         plane = plane @ (problem.A - problem.B @ problem.K)
     return sections
 

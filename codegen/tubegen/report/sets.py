@@ -1,7 +1,7 @@
 """The pictures of a controller's sets, projected on pairs of states."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 from tubegen.arrays import Array
 from tubegen.plots import polygons
+from tubegen.problem.disturbances import disturbance_names
 from tubegen.problem.polytope import Polytope
 from tubegen.report import projections
 from tubegen.report.canvas import BLUE, CYAN, GREY, RED, YELLOW, add_legend, panels
@@ -25,15 +26,15 @@ def tube(run: Run) -> Figure:
     constraints = mpc.problem.constraints
     on_state = ~constraints.D.any(axis=1)
     limits = Polytope(constraints.C[on_state], -constraints.c[on_state])
-    figure, views = _views(run)
+    figure, views = _views(problem.state_names)
     for axes, plane in views:
         visited, centres = history.next_states @ plane.T, plan[np.isfinite(plan).all(axis=1)] @ plane.T
         sections = projections.tube_sections(problem, mpc.disturbance, plane)
         sections = [centre + section for centre, section in zip(centres, sections, strict=False)]
         window = _window(limits, plane, np.vstack([visited, centres, *sections]))
-        if problem.terminal_set:
+        if problem.terminal_set is True:
             _draw(axes, projections.shadow_in_window(mpc.terminal_set, plane, *window), "terminal set", CYAN)
-        if run.initial is not None and problem.terminal_set:
+        if run.initial is not None and problem.terminal_set is True:
             before = projections.shadow_in_window(run.initial.terminal_set, plane, *window)
             _draw(axes, before, "terminal set at first", "none", linestyle="--")
         if on_state.any():
@@ -49,7 +50,7 @@ def tube(run: Run) -> Figure:
 
 
 def disturbances(run: Run) -> Figure:
-    figure, views = _views(run)
+    figure, views = _views(disturbance_names(run.problem.Bw, run.problem.state_names))
     for axes, plane in views:
         _draw(axes, projections.shadow(run.mpc.disturbance.farthest_point_function(), plane), "W", CYAN)
         if run.initial is not None:
@@ -65,9 +66,8 @@ def disturbances(run: Run) -> Figure:
     return add_legend(figure)
 
 
-def _views(run: Run) -> tuple[Figure, Iterator[tuple[Axes, Array]]]:
-    """A panel and a plane for each pair of states. A single state lies along a line."""
-    names = run.problem.state_names
+def _views(names: Sequence[str]) -> tuple[Figure, Iterator[tuple[Axes, Array]]]:
+    """A panel and a plane for each pair of names. A single one lies along a line."""
     identity = np.eye(len(names))
     if len(names) == 1:
         figure, (line,) = panels(1, 1.6)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from tubegen.arrays import Array
-from tubegen.learning.history import History
+from tubegen.learning.history import History, LoopHistory
 from tubegen.problem.problem import Problem
 from tubegen.runtime.controller import Controller
 
@@ -22,7 +22,7 @@ class ConstraintRecord:
 
 @dataclass(frozen=True)
 class Summary:
-    """`violations`, `relaxed` and `uncertified` count steps."""
+    """`violations`, `relaxed` and `uncertified` count steps, as do a loop's `missing` and `outliers`."""
 
     steps: int
     mean_cost: float
@@ -31,23 +31,35 @@ class Summary:
     uncertified: int
     seconds: dict[str, float]
     constraints: list[ConstraintRecord]
+    missing: int | None = None
+    outliers: int | None = None
 
     def facts(self) -> list[tuple[str, str]]:
         median, longest = (1e6 * self.seconds[key] for key in ("median", "longest"))
+        of_loops = {
+            "Steps that lacked a reading": self.missing,
+            "Steps with noise outside its set": self.outliers,
+        }
         return [
             ("Steps", f"{self.steps}"),
             ("Mean cost", f"{self.mean_cost:.4g}"),
             ("Steps that broke a constraint", f"{self.violations}"),
             ("Steps whose plan needed slack", f"{self.relaxed}"),
             ("Steps with a tube that did not fit", f"{self.uncertified}"),
+            *((label, f"{count}") for label, count in of_loops.items() if count is not None),
             ("Time a step, from Python", f"median {median:.1f} us, longest {longest:.0f} us"),
         ]
 
 
 def summarise(mpc: Controller, history: History) -> Summary:
-    constraints, values = mpc.problem.constraints, constraint_values(mpc.problem, history)
-    largest = np.abs(np.hstack([constraints.C, constraints.D])).max(axis=1)
-    is_broken = values > _ROUNDING * (np.abs(constraints.c) + largest)
+    constraints, missing, outliers = mpc.problem.constraints, None, None
+    if isinstance(history, LoopHistory):
+        values, is_broken = history.excesses, history.excesses > 0
+        missing, outliers = int(history.missing.sum()), int(history.outliers.sum())
+    else:
+        values = constraint_values(mpc.problem, history)
+        largest = np.abs(np.hstack([constraints.C, constraints.D])).max(axis=1)
+        is_broken = values > _ROUNDING * (np.abs(constraints.c) + largest)
     records = zip(
         constraints.names, (0.0 - values.max(axis=0)).tolist(), is_broken.sum(axis=0).tolist(), strict=True
     )
@@ -59,6 +71,8 @@ def summarise(mpc: Controller, history: History) -> Summary:
         uncertified=int((~history.certified).sum()),
         seconds={"median": float(np.median(history.seconds)), "longest": float(history.seconds.max())},
         constraints=[ConstraintRecord(*record) for record in records],
+        missing=missing,
+        outliers=outliers,
     )
 
 

@@ -7,7 +7,7 @@ import argparse
 
 import tubegen
 from tubegen.arrays import as_count
-from tubegen.cli.controllers import add_controller_argument, read_problem
+from tubegen.cli.controllers import add_controller_argument, read_stated
 from tubegen.cli.outcome import Outcome
 
 _PASSES = 5
@@ -25,12 +25,17 @@ def run(arguments: argparse.Namespace) -> Outcome:
 
     from tubegen.bench import peers, tables
     from tubegen.bench.contest import compare
-    from tubegen.bench.loop import jumping_loop
+    from tubegen.bench.loop_steps import recorded_steps
+    from tubegen.bench.queries import jumping_loop
+    from tubegen.simulation.loop_plant import LoopPlant
 
     steps, seed = as_count("--steps", arguments.steps), as_count("--seed", arguments.seed, least=0)
-    problem = read_problem(arguments.controller)
-    mpc = tubegen.compile(problem)
-    whole = jumping_loop(mpc, steps, seed)
+    mpc = tubegen.compile(read_stated(arguments.controller))
+    problem, is_loop = mpc.problem, isinstance(mpc, tubegen.LoopController)
+    if isinstance(mpc, tubegen.LoopController):
+        whole = recorded_steps(mpc, LoopPlant(mpc), steps, seed)
+    else:
+        whole = jumping_loop(mpc, steps, seed)
     shared = whole.without_slack(mpc)
     absent = [name for name in peers.NAMES if not peers.is_installed(name)]
     names = [name for name in peers.NAMES if name not in absent and len(shared)]
@@ -44,6 +49,10 @@ def run(arguments: argparse.Namespace) -> Outcome:
         "\nRatio: how many times faster tubegen is in C, on the same QPs."
         "\nGap: the largest difference in action, as a share of the largest action.",
     ]
+    if is_loop:
+        lines.append(
+            "tubegen's time is its whole step, with the predictor and the target; the others only solve."
+        )
     if not shared:
         lines.append("Every step needs slack, and the other solvers get hard constraints: none was run.")
     elif relaxed:

@@ -1,13 +1,13 @@
 """Show the room left on each constraint, the terminal set and the memory.
 
 Room is measured from the steady state of the terminal law, and the back-off is what the tube takes of it.
-Exits with 1 if the tube does not fit.
+For a loop, it also shows the setpoints that each output can hold. Exits with 1 if the tube does not fit.
 """
 
 import argparse
 
 import tubegen
-from tubegen.cli.controllers import add_controller_argument, read_problem
+from tubegen.cli.controllers import add_controller_argument, read_stated
 from tubegen.cli.outcome import Outcome
 
 
@@ -16,9 +16,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
+    from tubegen.cli.loop_room import check_loop
     from tubegen.cli.room import as_table, room_by_constraint
 
-    problem = read_problem(arguments.controller)
+    problem = read_stated(arguments.controller)
+    if not isinstance(problem, tubegen.Problem):
+        return check_loop(problem)
     rooms = room_by_constraint(problem)
     states, actions = problem.B.shape
     data = {"name": problem.name, "states": states, "actions": actions, "constraints": rooms}
@@ -29,7 +32,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
         f"{problem.name}: states {states}, actions {actions}, horizon {problem.horizon}",
         "Room is measured from " + ", ".join(f"{name} = {value + 0.0:.4g}" for name, value in rest.items()),
         "(the terminal law rests there; [terminal_center] moves it)"
-        if problem.terminal_set
+        if problem.terminal_set is True
         else "(the terminal centre)",
         as_table(rooms),
     ]

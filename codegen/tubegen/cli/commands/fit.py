@@ -8,9 +8,11 @@ import textwrap
 from pathlib import Path
 
 import tubegen
+from tubegen.cli.controllers import read_problem_file
 from tubegen.cli.log_options import add_log_options, read_log_with_options
 from tubegen.cli.outcome import Outcome
 from tubegen.cli.risk_statement import add_confidence_option, risk_statement
+from tubegen.errors import ArgumentError
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -39,7 +41,11 @@ def run(arguments: argparse.Namespace) -> Outcome:
     from tubegen.problem.disturbances import disturbance_names
     from tubegen.tube.host_tube import refusal_of
 
-    problem = tubegen.Problem.from_file(arguments.problem)
+    problem = read_problem_file(arguments.problem)
+    if isinstance(problem, tubegen.Loop):
+        raise ArgumentError(
+            f"{arguments.problem} states a loop; fit its model and noise with tubegen identify"
+        )
     output = arguments.output or arguments.problem.with_name(f"{arguments.problem.stem}-fitted.toml")
     require_new(output)
     log = read_log_with_options(arguments.log, problem, arguments)

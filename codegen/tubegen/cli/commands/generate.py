@@ -7,7 +7,12 @@ import argparse
 from pathlib import Path
 
 import tubegen
-from tubegen.cli.controllers import add_controller_argument, is_problem_file, open_controller
+from tubegen.cli.controllers import (
+    add_controller_argument,
+    is_problem_file,
+    open_controller,
+    read_problem_file,
+)
 from tubegen.cli.outcome import Outcome
 
 
@@ -32,12 +37,12 @@ def run(arguments: argparse.Namespace) -> Outcome:
     from tubegen.data.files import require_new, write_new
 
     path, blob = arguments.controller, arguments.blob
-    source: tubegen.Problem | tubegen.Controller
+    source: tubegen.Problem | tubegen.Loop | tubegen.Controller
     if blob or not is_problem_file(path):
         source, _ = open_controller(path)
         name, parameters = source.problem.name, source.to_blob() if blob else b""
     else:  # needs no C compiler
-        source = tubegen.Problem.from_file(path)
+        source = read_problem_file(path)
         name, parameters = source.name, b""
     if blob:
         require_new(blob)

@@ -1,10 +1,9 @@
 """Write a commented problem file to start from. Never overwrites."""
 
 import argparse
-import re
 from pathlib import Path
 
-import tubegen
+from tubegen.cli.controllers import name_after
 from tubegen.cli.outcome import Outcome
 
 _STARTER = """\
@@ -60,25 +59,57 @@ lower = { position = -0.02, speed = -0.02 }
 upper = { position = 0.02, speed = 0.02 }
 """
 
+_LOOP_STARTER = """\
+# An oven. Put your own plant in its place, then run `tubegen check` on this file.
+# With a log of the plant, `tubegen identify` writes such a file for you.
+format = 1
+name = "{name}"  # the prefix of every C name
+horizon = 20
+
+# A step costs the squares of each output's error and of each input's move, times these weights.
+output_weights = { temperature = 1.0 }
+move_weights = { heater = 0.01 }
+
+# What may change after the C is generated. m is the size of the noise set.
+learn = ["m"]
+
+# Leave out a side, or a name, that has no limit. `move` is the largest change in one step.
+[limits]
+temperature = { lower = 15.0, upper = 70.0 }
+heater = { lower = 0.0, upper = 100.0, move = 20.0 }
+
+[plant]
+sampling_time = 10.0
+inputs = ["heater"]
+outputs = ["temperature"]
+# A point at which the plant can rest. The model describes changes from there.
+operating_point = { heater = 40.0, temperature = 45.0 }
+# How far a reading can be from the model's prediction, either way.
+noise = { temperature = 0.5 }
+
+# How one input moves one output, with times in the unit of sampling_time. Repeat the table for each pair.
+# In their place, [plant] may have the matrices A, B and C.
+[[plant.pairs]]
+input = "heater"
+output = "temperature"
+gain = 0.6
+lags = [140.0, 20.0]
+dead_time = 15.0
+"""
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file", type=Path, nargs="?", default="problem.toml", metavar="FILE", help="default: %(default)s"
+    )
+    parser.add_argument(
+        "--loop", action="store_true", help="for a plant with measured outputs, and not states"
     )
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
     from tubegen.data.files import write_new
 
-    name = _problem_name(arguments.file)
-    path = write_new(arguments.file, _STARTER.replace("{name}", name))
+    name = name_after(arguments.file)
+    path = write_new(arguments.file, (_LOOP_STARTER if arguments.loop else _STARTER).replace("{name}", name))
     return Outcome({"name": name, "file": path}, f"Wrote {path}. Edit it, then run tubegen check on it.")
-
-
-def _problem_name(path: Path) -> str:
-    from tubegen.problem.problem import as_controller_name
-
-    try:
-        return as_controller_name(re.sub(r"[ .-]", "_", path.stem))
-    except tubegen.Error:
-        return "controller"

@@ -11,7 +11,7 @@ import numpy as np
 
 import tubegen
 from tubegen.arrays import Array, as_array, as_floats
-from tubegen.cli.controllers import add_controller_argument, open_controller
+from tubegen.cli.controllers import add_controller_argument, model_of, open_controller
 from tubegen.cli.log_options import add_log_options, read_log_with_options
 from tubegen.cli.outcome import Outcome
 from tubegen.errors import ArgumentError
@@ -30,17 +30,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> Outcome:
     from tqdm import tqdm
 
+    from tubegen.loops.samples import innovations_of
+
     listed = None if arguments.samples is None else _read_samples(arguments.samples)
     mpc, learner = open_controller(arguments.controller)
-    log = None if arguments.log is None else read_log_with_options(arguments.log, mpc.problem, arguments)
+    model = model_of(mpc)
+    log = None if arguments.log is None else read_log_with_options(arguments.log, model, arguments)
     samples: Array | tubegen.Transitions | None = log.transitions if log else listed
     lines = [f"Read {log}"] * (log is not None)
     if learner is not None:
         own = learner.hull._outermost(mpc.disturbance)
         lines.append(f"The samples end with {len(own)} points of the checkpoint's hull")
-        given = log.transitions._residuals(mpc.current_problem()) if log else listed
+        given = log.residuals(model) if log else listed
+        if isinstance(model, tubegen.Plant):
+            given = innovations_of(model, given)
         checked = as_array(
-            "samples", [] if given is None else given, (None, mpc._nx), "one disturbance in each row"
+            "samples", [] if given is None else given, (None, own.shape[1]), "one disturbance in each row"
         )
         samples = np.vstack([checked, own])
     with tqdm(desc="verifying", unit="part", leave=False, miniters=0) as bar:
@@ -52,7 +57,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
         report = tubegen.verify(mpc, samples, progress=show)
     lines.append(str(report))
     if log and report["samples"].status == "failed":
-        lines.append(log.largest_residual(mpc.current_problem()))
+        lines.append(log.largest_residual(model))
     return Outcome(
         {"name": mpc.problem.name, **asdict(report)},
         "\n".join(lines),

@@ -1,13 +1,15 @@
 """A closed loop, recorded so that every solver is given the same QPs in the same order."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tubegen.arrays import Array
 from tubegen.problem.polytope import Polytope
 from tubegen.problem.problem import Problem
 from tubegen.runtime.controller import Controller
+from tubegen.runtime.loop_controller import LoopController
 from tubegen.runtime.solution import Status
 
 _STEPS_BETWEEN_JUMPS = 20
@@ -16,26 +18,43 @@ _SHORTENINGS = 60
 
 
 @dataclass(frozen=True, eq=False)
-class Loop:
+class Steps:
+    """A loop's steps after a start, and the arguments of each. Those at `kept` are the queries."""
+
+    started: LoopController
+    arguments: list[tuple[Array, Array, Array | None]]
+    kept: NDArray[np.intp]
+    input_point: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Queries:
+    """A reference is one vector, or a row for each stage."""
+
     states: Array
     references: Array
+    steps: Steps | None = None
 
     def __len__(self) -> int:
         return len(self.states)
 
-    def first(self, steps: int) -> "Loop":
-        return Loop(self.states[:steps], self.references[:steps])
+    def first(self, steps: int) -> "Queries":
+        return self._only(slice(steps))
 
-    def without_slack(self, mpc: Controller) -> "Loop":
+    def without_slack(self, mpc: Controller) -> "Queries":
         """The steps at which soft and hard constraints give the same QP."""
         kept = mpc.solve_batch(self.states, self.references).status == Status.OPTIMAL
-        return Loop(self.states[kept], self.references[kept])
+        return self._only(kept)
+
+    def _only(self, chosen: slice | NDArray[np.bool_]) -> "Queries":
+        steps = self.steps and replace(self.steps, kept=self.steps.kept[chosen])
+        return Queries(self.states[chosen], self.references[chosen], steps)
 
 
-def jumping_loop(mpc: Controller, steps: int, seed: int) -> Loop:
+def jumping_loop(mpc: Controller, steps: int, seed: int) -> Queries:
     """A loop for any problem: noise in its disturbance set, and a jump of the state now and then."""
     problem, rng = mpc.problem, np.random.default_rng(seed)
-    corners = _some_corners(problem._bounded_set, rng)
+    corners = _some_corners(problem._bounded_set, rng) @ problem.Bw.T
     noise = rng.dirichlet(np.full(len(corners), 1 / len(corners)), steps) @ corners
     state = rest = _resting_state(mpc, corners.mean(axis=0))
     reach, states = _reach(problem, rest), np.empty((steps, len(rest)))
@@ -44,7 +63,7 @@ def jumping_loop(mpc: Controller, steps: int, seed: int) -> Loop:
             state = _jump(mpc, rest, 2 * rng.uniform(-reach, reach))
         states[step] = state
         state = problem.A @ state + problem.B @ mpc.act(state) + problem.b + noise[step]
-    return Loop(states, np.tile(problem.reference, (steps, 1)))
+    return Queries(states, np.tile(problem.reference, (steps, 1)))
 
 
 def _some_corners(disturbance: Polytope, rng: np.random.Generator) -> Array:

@@ -1,0 +1,184 @@
+"""A plant with measured outputs, simulated for a loop."""
+
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from tubegen.arrays import Array, as_choice
+from tubegen.errors import ArgumentError
+from tubegen.loops.loop import Loop
+from tubegen.loops.lowering import Lifted, disturbance_set
+from tubegen.loops.plant import Plant
+from tubegen.loops.room import setpoint_ranges
+from tubegen.loops.samples import innovations_of, usual_measured
+from tubegen.loops.stored import loop_of
+from tubegen.loops.targets import rest_map, steady_maps, target_map
+from tubegen.problem import control
+from tubegen.problem.polytope import Polytope
+from tubegen.problem.signals import Signals, as_finite, as_rows
+from tubegen.runtime.loop_controller import LoopController
+from tubegen.simulation import noise as draws
+from tubegen.tube.host_tube import HostTube
+
+# The default setpoints go this far toward each end of what an output can hold, and stay for some horizons.
+_REACH, _HORIZONS, _LEAST_STEPS = 0.7, 4, 80
+
+
+class LoopPlant(gymnasium.Env[Array, Array]):
+    """The loop's own model, or another `plant`, as a gymnasium environment that charges the loop's cost.
+
+    It starts at rest, with the outputs at `start` or else well inside the limits. `setpoint` is one, or a row
+    for each step; by default each output is stepped up and down in turn. `noise` is "inside" its set, on its
+    "vertices", "none", or innovations to draw from.
+    """
+
+    def __init__(
+        self,
+        loop: Loop | LoopController,
+        plant: Plant | None = None,
+        *,
+        setpoint: Signals | None = None,
+        start: Signals | None = None,
+        noise: Any = "inside",
+    ) -> None:
+        if not isinstance(loop, Loop | LoopController):
+            raise ArgumentError("loop must be a tubegen.Loop, or its controller")
+        problem = loop.problem if isinstance(loop, Loop) else loop.current_problem()
+        self.loop = loop if isinstance(loop, Loop) else loop_of(loop)
+        model, lifted = self.loop.plant, Lifted(self.loop.plant)
+        self.plant = model if plant is None else _like(model, plant)
+        self._period = max(_HORIZONS * self.loop.horizon, _LEAST_STEPS)
+        self._choose_noise(noise, problem.disturbance if plant is None else disturbance_set(self.plant))
+
+        (u0, y0), self._target = model.operating_point, target_map(self.loop, problem)
+        usual = np.concatenate([np.zeros(len(model.sensors)), usual_measured(model) - model.measured_point])
+        rest = HostTube(problem).steady_point + steady_maps(problem)[1] @ usual
+        if start is not None:
+            outputs = as_finite("start", start, model.outputs, lifted.outputs @ rest + y0)
+            rest = self._target @ np.concatenate([outputs - y0, usual])
+        self._first_input, outputs = lifted.inputs @ rest + u0, lifted.outputs @ rest + y0
+        self._first_state = self._resting_state(outputs)
+        if setpoint is None:
+            tour = _tour(outputs, setpoint_ranges(self.loop, problem), self.loop.output_weights)
+            self._setpoints, self._repeats = np.repeat(tour, self._period, axis=0), True
+        else:
+            self._setpoints, self._repeats = as_rows("setpoint", setpoint, model.outputs, outputs), False
+            as_finite("setpoint", self._setpoints.sum(axis=0), model.outputs)
+        self.observation_space, self.action_space = (
+            gymnasium.spaces.Box(-np.inf, np.inf, (len(names),), np.float64)
+            for names in (model.sensors, model.inputs)
+        )
+
+    def setpoints(self, steps: int) -> Array:
+        """Those of the first steps."""
+        return np.array([self._setpoint_at(step) for step in range(steps)])
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=seed)
+        self._step, self._state, self._input = 0, self._first_state, self._first_input
+        self._measured, self._push = usual_measured(self.plant), np.zeros(len(self._state))
+        self._outputs = self.plant.C @ self._state + self.plant.operating_point[1]
+        return self._outputs[self.plant.sensed], self._info() | {"input": self._input.copy()}
+
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        plant, u = self.plant, as_finite("action", action, self.plant.inputs)
+        cost, (u0, y0) = self._cost(u), plant.operating_point
+        loads = self._measured - plant.measured_point
+        self._state = plant.A @ self._state + plant.B @ (u - u0) + plant.Bd @ loads + self._push
+        self._step, self._input, self._outputs = self._step + 1, u, plant.C @ self._state + y0
+
+        e, loads = np.split(self._draw(self.np_random), [len(plant.sensors)])
+        if self._jumps_every_step or self._step % self._period == self._period // 2:
+            self._measured = loads + plant.measured_point
+        if self._own_noises is None:
+            self._outputs[plant.sensed] += e
+            self._push, readings = plant.L @ e, self._outputs[plant.sensed]
+        else:
+            self._push, error = (draw(self.np_random) for draw in self._own_noises)
+            readings = self._outputs[plant.sensed] + error
+        return readings, -cost, False, False, self._info()
+
+    def _choose_noise(self, noise: Any, bounded: Polytope | None) -> None:
+        plant, self._own_noises = self.plant, None
+        if not isinstance(noise, str):
+            samples = innovations_of(plant, noise)
+            if not len(samples):
+                raise ArgumentError("noise holds no samples; give at least one")
+            self._draw, self._jumps_every_step = draws.resampled(samples), False
+            return
+        kind, bounded = (
+            as_choice("noise", noise, draws.KINDS),
+            bounded or _point(np.zeros(len(plant.sensors))),
+        )
+        if kind == "none":
+            bounded = _point(
+                np.concatenate([np.zeros(len(plant.sensors)), usual_measured(plant) - plant.measured_point])
+            )
+        self._draw = draws.from_set("inside" if kind == "none" else kind, bounded)
+        # Only in a box may one part of a point be kept while the other is drawn again.
+        self._jumps_every_step = kind == "vertices" or not bounded.is_box
+        if plant.process_noise or plant.sensor_noise:
+            process = plant.process_noise or _point(np.zeros(len(plant.A)))
+            sensor = plant.sensor_noise or _point(np.zeros(len(plant.sensors)))
+            self._own_noises = [draws.from_set(kind, process), draws.from_set(kind, sensor)]
+
+    def _resting_state(self, outputs: Array) -> Array:
+        plant, (u0, y0) = self.plant, self.plant.operating_point
+        held = np.concatenate([self._first_input - u0, usual_measured(plant) - plant.measured_point])
+        if control.is_stable(plant.A):
+            drive = np.hstack([plant.B, plant.Bd]) @ held
+            return np.asarray(np.linalg.solve(np.eye(len(plant.A)) - plant.A, drive), float)
+        return np.asarray(rest_map(plant) @ np.concatenate([held, (outputs - y0)[plant.sensed]]))
+
+    def _setpoint_at(self, step: int) -> Array:
+        count = len(self._setpoints)
+        return np.array(self._setpoints[step % count if self._repeats else min(step, count - 1)])
+
+    def _info(self) -> dict[str, Any]:
+        info = {"setpoint": self._setpoint_at(self._step), "outputs": self._outputs.copy()}
+        return info | ({"measured": self._measured.copy()} if self.plant.measured else {})
+
+    def _cost(self, u: Array) -> float:
+        loop, model, setpoint = self.loop, self.loop.plant, self._setpoint_at(self._step)
+        given = [
+            setpoint - model.operating_point[1],
+            np.zeros(len(model.sensors)),
+            self._measured - model.measured_point,
+        ]
+        steady = model.operating_point[0] + self._target[-len(u) :] @ np.concatenate(given)
+        return float(
+            loop.output_weights @ (self._outputs - setpoint) ** 2
+            + loop.move_weights @ (u - self._input) ** 2
+            + loop.input_weights @ (u - steady) ** 2
+        )
+
+
+def _like(model: Plant, plant: Plant) -> Plant:
+    if not isinstance(plant, Plant):
+        raise ArgumentError(f"plant must be a tubegen.Plant; got {type(plant).__name__}")
+    for kind in ("inputs", "outputs", "measured", "unmeasured"):
+        if (theirs := getattr(plant, kind)) != (ours := getattr(model, kind)):
+            raise ArgumentError(f"the plant's {kind} are {list(theirs)}; give it the loop's, {list(ours)}")
+    if not np.isclose(plant.sampling_time, model.sampling_time, rtol=1e-6, atol=0):
+        raise ArgumentError(
+            f"the plant has sampling_time {plant.sampling_time:g}; "
+            f"give it the loop's, {model.sampling_time:g}"
+        )
+    return plant
+
+
+def _point(point: Array) -> Polytope:
+    return Polytope.box(point, point)
+
+
+def _tour(rest: Array, ranges: Array, weights: Array) -> Array:
+    """An output with no end to its range is stepped by the error that costs one."""
+    moved = np.flatnonzero(weights)
+    ends = np.where(
+        np.isfinite(ranges), ranges - rest, [[-1], [1]] / np.sqrt(np.where(weights > 0, weights, 1.0))
+    )
+    steps = [_REACH * ends[side] * (np.arange(len(rest)) == output) for output in moved for side in (1, 0)]
+    return np.asarray(rest + (steps or [0 * rest]))
