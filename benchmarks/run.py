@@ -17,7 +17,10 @@ os.environ["OPENBLAS_NUM_THREADS"] = "1"
 from report import Effort, filled, target_table
 from tubegen.runtime.build import _compiler
 
-SECTIONS = "solve outputs peers update gradient learning threads horizon generation growth endurance".split()  # noqa: SIM905
+SECTIONS = (
+    *("solve", "outputs", "peers", "update", "gradient", "learning"),
+    *("threads", "horizon", "generation", "growth", "endurance"),
+)
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 _PACKAGES = ("tubegen", "daqp", "osqp", "piqp", "casadi", "highspy", "cvxpygen", "mpcrl")
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
+from numpy.typing import NDArray
 
 from tubegen.arrays import Array
 from tubegen.errors import SolveError
@@ -172,20 +173,16 @@ def _stages(mpc: Controller) -> list[_Stage]:
     return [_merged(*part) for part in parts]
 
 
-def _needed(rows: Array, upper: Array, given: int) -> list[int]:
-    """The first rows, and the others that are not implied, by Clarkson's method."""
-    kept, program = list(range(given)), LinearProgram(rows[:given], upper[:given])
-    lengths = np.maximum(np.linalg.norm(rows, axis=1), 1e-100)
+def _needed(rows: Array, upper: Array, given: int) -> NDArray[np.bool_]:
+    """The first rows, and the others that are not implied. A peer is spared those that are."""
+    program, kept = LinearProgram(rows, upper), np.ones(len(rows), dtype=bool)
     for row in reversed(range(given, len(rows))):
-        while row not in kept:
-            reach = np.inf
-            with suppress(SolveError):
-                reach = program.maximise(rows[row])
-            if -np.inf < reach <= upper[row] + 1e-9 * abs(upper[row]):
-                break
-            worst = int(((rows @ program.point - upper) / lengths).argmax()) if np.isfinite(reach) else row
-            kept.append(row if worst in kept else worst)
-            program.add_row(rows[kept[-1]], upper[kept[-1]])
+        size = abs(upper[row]) or 1.0
+        program.set_bound(row, upper[row] + size)
+        with suppress(SolveError):
+            kept[row] = not -np.inf < program.maximise(rows[row]) <= upper[row] + 1e-9 * size
+        if kept[row]:
+            program.set_bound(row, upper[row])
     return kept
 
 

@@ -37,6 +37,7 @@ class LinearProgram:
         self._solver.setOptionValue("primal_feasibility_tolerance", 1e-9)
         self._solver.setOptionValue("dual_feasibility_tolerance", 1e-9)
         self._solver.addVars(size, np.full(size, -np.inf), np.full(size, np.inf))
+        self._lengths: list[float] = []
         for row, bound in zip(rows, bounds, strict=True):
             self.add_row(row, bound)
 
@@ -44,6 +45,10 @@ class LinearProgram:
         scaled = row * self._units
         length = np.abs(scaled).max() or abs(bound) or 1.0
         self._solver.addRow(-np.inf, bound / length, len(scaled), self._columns, scaled / length)
+        self._lengths.append(length)
+
+    def set_bound(self, row: int, bound: float) -> None:
+        self._solver.changeRowBounds(row, -np.inf, bound / self._lengths[row])
 
     def maximise(self, direction: Array) -> float:
         """The largest `direction' x`: `inf` if there is none, and `-inf` if the set is empty."""
