@@ -18,6 +18,11 @@ from tubegen.loops.targets import rest_map, stage_references, steady_maps, targe
 from tubegen.problem.problem import Problem
 from tubegen.runtime.limits import inside_limits
 from tubegen.tube.host_tube import HostTube
+from tubegen.tube.limit import total_reach
+
+# Times all that is stated of a signal. Drivers mark a fault with values such as 1e30.
+_WILD = 1e6
+_FAR = 1e3
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +37,10 @@ class LoopTables:
     measured_point: Array
     output_rows: Array
     noise_sizes: Array
+    largest_outputs: Array
+    farthest_setpoints: Array
+    largest_inputs: Array
+    largest_measured: Array
     rest: Array
     target: Array
     bias_rate: float
@@ -50,23 +59,54 @@ class Case:
 
 def loop_tables(loop: Loop, problem: Problem, precision: Precision) -> LoopTables:
     plant, sizes = loop.plant, half_widths(innovation_set(loop.plant))
+    noise = np.zeros(len(plant.outputs))
+    noise[plant.sensed] = sizes
+    loads = np.array(plant.measured_set.bounding_box) if plant.measured_set else np.zeros((2, 0))
+    (u0, y0), efforts = plant.operating_point, loop.move_weights + loop.input_weights
+    output_sizes, d0 = (
+        _sizes(loop.output_limits, np.abs(y0) + noise, loop.output_weights),
+        plant.measured_point,
+    )
+    # The cost would overflow beyond this.
+    overflowing = float(np.finfo(np.float32).max if precision.is_single else np.finfo(float).max) ** 0.25
     return LoopTables(
         inputs=plant.inputs,
         outputs=plant.outputs,
         sensors=plant.sensors,
         measured=plant.measured,
         sensed=plant.sensed,
-        input_point=precision.nearest(plant.operating_point[0]),
-        output_point=precision.nearest(plant.operating_point[1]),
+        input_point=precision.nearest(u0),
+        output_point=precision.nearest(y0),
         measured_point=precision.nearest(plant.measured_point),
         output_rows=plant.C,
         noise_sizes=np.where(sizes > 0, sizes, 1.0),
+        largest_outputs=np.minimum(_WILD * output_sizes, overflowing),
+        farthest_setpoints=np.minimum(_FAR * output_sizes, overflowing),
+        largest_inputs=np.minimum(_WILD * _sizes(loop.input_limits, np.abs(u0), efforts), overflowing),
+        largest_measured=np.minimum(_WILD * _sizes(loads, np.abs(d0), 0 * d0), overflowing),
         rest=rest_map(plant),
         target=target_map(loop, problem),
         bias_rate=loop.bias_rate,
         rows=limit_rows(loop),
         limits=inside_limits(listed_limits(loop), len(plant.outputs), precision.is_single),
     )
+
+
+def rounding_margins(loop: Loop | None, problem: Problem, precision: Precision) -> Array:
+    """Signals are rounded at their size in the user's units, which acts as one more disturbance.
+
+    This is twice its tube on each constraint, to add to the margins of single precision.
+    """
+    C, D = problem.constraints.C, problem.constraints.D
+    if loop is None or not precision.is_single:
+        return np.zeros(len(C))
+    plant = loop.plant
+    inputs = precision.epsilon * np.abs(plant.operating_point[0])
+    taken_in = precision.epsilon * np.abs([*plant.operating_point[1][plant.sensed], *plant.measured_point])
+    drives = np.hstack([problem.B * inputs, problem.Bw * taken_in])
+    closed_loop = problem.A - problem.B @ problem.K
+    tube = total_reach(C - D @ problem.K, closed_loop, lambda rows: np.abs(rows @ drives).sum(axis=1), 1e-3)
+    return np.asarray(2 * (tube + np.abs(D) @ inputs))
 
 
 def self_test(
@@ -120,6 +160,13 @@ def _query(tables: LoopTables, problem: Problem, case: Case, measured: Array) ->
     target = tables.target @ np.concatenate([case.setpoint - tables.output_point, bias, d])
     references = stage_references(problem, target[None], np.concatenate([bias, d])[None])[0]
     return np.concatenate([x, case.readings - predicted, d, u]), references
+
+
+def _sizes(limits: Array, least: Array, weights: Array) -> Array:
+    """More than the magnitude of each signal. Without a limit little is known of it, so much more."""
+    is_limited = np.isfinite(limits)
+    known = least + np.where(is_limited, np.abs(limits), 0.0).max(axis=0) + _reach(limits, weights)
+    return np.asarray(np.minimum(known, 1e100) * np.where(is_limited.any(axis=0), 1.0, _WILD))
 
 
 def _reach(limits: Array, weights: Array) -> Array:

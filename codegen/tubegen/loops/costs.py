@@ -9,6 +9,7 @@ from tubegen.errors import ArgumentError
 from tubegen.loops.estimation import first_views
 from tubegen.loops.lifted import Lifted
 from tubegen.loops.settings import WEIGHTS, Settings
+from tubegen.loops.targets import costless_rests
 from tubegen.problem import control
 from tubegen.problem.parameters import weighted_squares
 
@@ -46,8 +47,10 @@ def _regulator(loop: Settings, lifted: Lifted, H: Array) -> tuple[Array, Array]:
     for trace in (0.0, 1e-10, 1e-7, 1e-4):
         try:
             P, K = control.lqr(lifted.A, lifted.B, H + trace * everything)
+            if trace > 0:
+                P = _without_pull(P, costless_rests(loop, control.lqr(lifted.A, lifted.B, H + everything)[1]))
             control.require_semidefinite("P", P)
-        except ArgumentError:
+        except (ArgumentError, np.linalg.LinAlgError):
             continue
         try:
             control.require_strictly_convex(lifted.A, lifted.B, H, P, 1.0, loop.horizon)
@@ -59,3 +62,11 @@ def _regulator(loop: Settings, lifted: Lifted, H: Array) -> tuple[Array, Array]:
         f"the cost does not determine {', '.join(free or plant.inputs)}; "
         f"give {'each a positive entry in' if free else 'larger'} move_weights"
     )
+
+
+def _without_pull(P: Array, rests: Array) -> Array:
+    """The least of `P` along these steady stages. What the trace adds there would pull outputs off target."""
+    states = rests[: len(P)]
+    nearest = np.eye(len(P)) - states @ np.linalg.solve(states.T @ P @ states, states.T @ P)
+    least = nearest.T @ P @ nearest
+    return np.asarray(least + least.T) / 2

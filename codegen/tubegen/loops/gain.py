@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from tubegen.arrays import Array
 from tubegen.errors import TerminalSetError, TubeError
 from tubegen.loops.regulators import Regulators
@@ -19,14 +21,16 @@ _MOST_SEARCHED_GAINS = 150
 
 def with_tube_gain(loop: Settings, regulated: Problem) -> Problem:
     """No feedback if that fits, and otherwise the gain whose largest share of any range is least."""
-    fixed, refusal = regulated.replace(learn=()), None
+    fixed, refusal, last = regulated.replace(learn=()), None, regulated
     for gain in _gains(loop, fixed):
+        if refusal and np.array_equal(gain, last.K):
+            continue
         if not (refusal := refusal_of(last := fixed.replace(K=gain))):
             return regulated.replace(K=gain)
     if isinstance(refusal, TerminalSetError):
         raise TubeError(
             f"the plant settles too slowly for its sampling time: the {refusal.constraint_name} would have "
-            "to be checked over too many steps. Sample less often, or give that signal a limit on both sides"
+            "to be checked over too many steps. Sample less often, or take out of the model what hardly moves"
         )
     raise no_room(loop, last)
 
@@ -41,6 +45,9 @@ def _gains(loop: Settings, problem: Problem) -> Iterator[Array]:
     quick = min((each for each in found if each.radius <= slowest), key=lambda each: each.share)
     if quick.share <= AMPLE:
         yield quick.K
+        if regulators.fullness(quick.K) <= AMPLE:  # so it lacked speed, and no room
+            yield min(found, key=lambda each: each.radius).K
+            return
     roomiest = min(found, key=lambda each: regulators.fullness(each.K))
     gains = [roomiest.K]
     if roomiest.K.size <= _MOST_SEARCHED_GAINS:

@@ -9,13 +9,19 @@ from typing import Any
 
 import numpy as np
 
-from tubegen.arrays import as_array
 from tubegen.errors import ArgumentError
 from tubegen.loops import systems
 from tubegen.loops.plant import Plant
-from tubegen.loops.plant_arguments import realised_arguments, signal_names
+from tubegen.loops.plant_arguments import (
+    as_columns,
+    as_rows_over_states,
+    realised_arguments,
+    require_distinct,
+    signal_names,
+)
 from tubegen.loops.settings import WEIGHTS
 from tubegen.problem.names import require_name
+from tubegen.problem.signals import as_finite, require_each
 from tubegen.problem.toml_document import check_keys, is_continuous, read_document, read_set
 from tubegen.problem.toml_values import Arrays, as_limit, by_name
 
@@ -47,6 +53,9 @@ def _plant(table: Any, folder: Path) -> Plant:
         optional = ("continuous", "Bd", "L", "delays", "pairs", *_COMMON)
         _check_keys("[plant]", table, ("sampling_time", "inputs", "outputs", "A", "B", "C"), optional)
     inputs, outputs, measured = (_names(kind, table.pop(kind, [])) for kind in _SIGNALS)
+    if not (inputs and outputs):
+        raise ArgumentError("plant.inputs and plant.outputs must each name at least one signal")
+    require_distinct(inputs + outputs + measured)
     arrays, unmeasured = Arrays(folder, inputs + outputs + measured), table.get("unmeasured", [])
     point = table.pop("operating_point", {})
     if not isinstance(point, dict):
@@ -64,13 +73,28 @@ def _plant(table: Any, folder: Path) -> Plant:
         pairs = _pairs(table.pop("pairs"))
         model = systems.realise_pairs(pairs, table.pop("sampling_time"), inputs + measured, outputs)
         return Plant(**realised_arguments(model, inputs + measured, measured), **table)
+    return _from_matrices(table, arrays, inputs, measured, len(sensors))
 
+
+def _from_matrices(
+    table: dict[str, Any], arrays: Arrays, inputs: list[str], measured: list[str], sensors: int
+) -> Plant:
     A = arrays.square("A", table.pop("A"))
-    B = arrays.columns("B", table.pop("B"), len(A), len(inputs), "input")
-    Bd = arrays.columns("Bd", table.pop("Bd", [[]] * len(A)), len(A), len(measured), "measured disturbance")
-    C = as_array("C", arrays.matrix("C", table.pop("C"), len(A)), (None, len(A)), "a row for each output")
+
+    def matrix(key: str, value: Any, columns: int) -> Any:
+        """A file cannot tell a single column from a row."""
+        read = arrays.matrix(key, value, columns)
+        return (
+            read.ravel() if isinstance(value, str) and read.size == len(A) > 1 and 1 in read.shape else read
+        )
+
+    B = as_columns("B", matrix("B", table.pop("B"), len(inputs)), len(A), "input")
+    Bd = as_columns(
+        "Bd", matrix("Bd", table.pop("Bd", [[]] * len(A)), len(measured)), len(A), "measured disturbance"
+    )
+    C = as_rows_over_states("C", matrix("C", table.pop("C"), len(A)), len(A))
     if "L" in table:
-        table["L"] = arrays.columns("L", table["L"], len(A), len(sensors), "output that has a sensor")
+        table["L"] = matrix("L", table["L"], sensors)
     if "process_noise" in table:
         table["process_noise"] = _set(
             "process_noise", table["process_noise"], arrays, [f"x{i + 1}" for i in range(len(A))]
@@ -93,7 +117,17 @@ def _names(key: str, listed: Any) -> list[str]:
 
 def _set(key: str, value: Any, arrays: Arrays, names: Sequence[str]) -> Any:
     """A table of bounds, facets or vertices. Anything else is half-widths, as `Plant` takes them."""
-    if isinstance(value, dict) and (value.keys() - names) & {"lower", "upper", "M", "m", "vertices"}:
+    if (
+        names
+        and isinstance(value, dict)
+        and (value.keys() - names) & {"lower", "upper", "M", "m", "vertices"}
+    ):
+        if value.keys() == {"lower", "upper"}:
+            corners = (
+                arrays.vector(f"plant.{key}.{side}", value[side], names, None) for side in ("lower", "upper")
+            )
+            lower, upper = (as_finite(f"plant.{key}", corner, names) for corner in corners)
+            require_each(f"plant.{key}.lower", names, lower, lower <= upper, "give no more than upper")
         return read_set(f"plant.{key}", value, arrays, names, _TOP_LEVEL)
     return value
 

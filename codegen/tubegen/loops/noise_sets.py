@@ -20,7 +20,12 @@ def as_noise_set(
     if not names:
         raise ArgumentError(f"{argument} is given, but the plant has no such signal; give Bd too")
     if not isinstance(value, Polytope):
-        half_widths = as_sizes(argument, value, names)
+        try:
+            half_widths = as_sizes(argument, value, names)
+        except ArgumentError as error:
+            raise ArgumentError(
+                f"{error}. Numbers are half-widths; a set is Polytope.box(lower, upper)"
+            ) from None
         return Polytope.box(middle - half_widths, middle + half_widths)
     if value.dimension not in (1, len(names)):
         raise ArgumentError(

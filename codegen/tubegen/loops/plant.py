@@ -1,6 +1,5 @@
 """A plant as an engineer knows it: inputs, outputs with noise, and measured disturbances."""
 
-from collections import Counter
 from collections.abc import Iterable
 from inspect import signature
 from typing import Any
@@ -19,6 +18,7 @@ from tubegen.loops.plant_arguments import (
     as_rows_over_states,
     chosen_names,
     listed_names,
+    require_distinct,
     signal_names,
     system_arguments,
 )
@@ -74,9 +74,7 @@ class Plant(ReadOnly):
         self.inputs = signal_names("inputs", inputs, self.B.shape[1])
         self.outputs = signal_names("outputs", outputs, len(self.C))
         self.measured = signal_names("measured", measured, self.Bd.shape[1])
-        for name, count in Counter(self.inputs + self.outputs + self.measured).items():
-            if count > 1:
-                raise ArgumentError(f"{name!r} names {count} signals; give each a name of its own")
+        require_distinct(self.inputs + self.outputs + self.measured)
         self.unmeasured = chosen_names("unmeasured", unmeasured, self.outputs)
         if not self.sensors:
             raise ArgumentError("no output has a sensor; leave at least one out of unmeasured")

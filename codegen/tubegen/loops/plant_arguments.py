@@ -1,5 +1,6 @@
 """The arguments of `Plant`, from the ways in which users state them."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import Any
 
@@ -28,7 +29,7 @@ def listed_names(argument: str, given: Any) -> list[str]:
     """One name, or several in order."""
     if given is None:
         return []
-    is_ordered = isinstance(given, Iterable) and not isinstance(given, str | Set | Mapping)
+    is_ordered = isinstance(given, Iterable) and not isinstance(given, str | set | frozenset | Mapping)
     listed = list(given) if is_ordered else [given]
     if not all(isinstance(name, str) for name in listed):
         raise ArgumentError(f"{argument} must be a name or a list of names; got {given!r:.80}")
@@ -40,6 +41,12 @@ def chosen_names(argument: str, given: Iterable[str] | None, names: Sequence[str
     for name in listed:
         require_name(argument, name, names)
     return tuple(name for name in names if name in listed)
+
+
+def require_distinct(names: Sequence[str]) -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise ArgumentError(f"{name!r} names {count} signals; give each a name of its own")
 
 
 def as_operating_point(value: Any, inputs: Sequence[str], outputs: Sequence[str]) -> tuple[Array, Array]:

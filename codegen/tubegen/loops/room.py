@@ -72,9 +72,9 @@ def no_room(loop: Settings, problem: Problem) -> TubeError:
             f"Widen those limits, or shrink {sets}"
         )
     return TubeError(
-        f"the limits leave no room: the plant has no steady state that keeps {_conflict(loop, problem)} "
-        "within their limits, with the back-offs that the noise needs. Widen those limits, or check the "
-        "operating point"
+        "the limits leave no room: the plant has no steady state that keeps the limits of "
+        f"{_conflict(loop, problem)}, with the back-offs that the noise needs. Widen those limits, or check "
+        "the operating point"
     )
 
 

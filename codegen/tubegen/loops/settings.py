@@ -44,7 +44,9 @@ def as_learned(learn: Iterable[str], plant: Plant) -> tuple[str, ...]:
             raise ArgumentError(f"learn names {name!r}; a loop can learn: {', '.join(known)}")
         if name in WEIGHTS and "H" in names:
             raise ArgumentError(f"learn names both H and {name}, which is a part of it; use one or the other")
-        if name in "Mm" and not (plant.noise or plant.sensor_noise or plant.process_noise or plant.measured):
+        if name in ("M", "m") and not (
+            plant.noise or plant.sensor_noise or plant.process_noise or plant.measured
+        ):
             raise ArgumentError(
                 f"learn names {name!r}, but the plant has no noise; give it a set to start from"
             )

@@ -21,17 +21,15 @@ def rest_map(plant: Plant) -> Array:
 
 def steady_maps(problem: Problem) -> tuple[Array, Array]:
     """The steady stage `z` under `u = v - K x`, as maps of `v` and of a constant disturbance."""
-    states, actions = problem.B.shape
-    drives = np.hstack([problem.B, problem.Bw])
-    closed_loop = problem.A - problem.B @ problem.K
-    x = np.linalg.solve(np.eye(states) - closed_loop, drives)
-    direct = np.eye(actions, drives.shape[1])
-    # An integrator's input is zero at rest, and rounding must not pass for a way to move it.
-    u_sizes = direct + np.abs(problem.K) @ np.abs(x)
-    sizes = np.vstack([np.abs(problem.A) @ np.abs(x) + np.abs(drives) + np.abs(problem.B) @ u_sizes, u_sizes])
-    z = np.vstack([x, direct - problem.K @ x])
-    z[np.abs(z) <= 1e-12 * sizes] = 0.0
-    return z[:, :actions], z[:, actions:]
+    return _steady_maps(problem, problem.K)
+
+
+def costless_rests(loop: Settings, K: Array) -> Array:
+    """A column for each way in which a steady stage can change at no cost. Any stabilising `K` will do."""
+    lifted = Lifted(loop.plant)
+    free = _steady_maps(lifted, K)[0]
+    rows = np.vstack([lifted.outputs[loop.output_weights > 0], lifted.inputs[loop.input_weights > 0]])
+    return np.asarray(free @ _split(_effects(rows, free))[1])
 
 
 def target_map(loop: Settings, problem: Problem) -> Array:
@@ -50,8 +48,7 @@ def target_map(loop: Settings, problem: Problem) -> Array:
         (lifted.outputs, setpoint, np.ones(outputs)),
     )
     for rows, wanted, weights in aims:
-        effects = rows @ free
-        effects[np.abs(effects) <= _RANK * (np.abs(rows) @ np.abs(free))] = 0.0
+        effects = _effects(rows, free)
         moving, still = _split(effects * (weights > 0)[:, None])
         miss = (wanted - rows @ target) * weights[:, None]
         target = target + free @ moving @ _least_squares(effects @ moving * weights[:, None], miss)
@@ -67,6 +64,25 @@ def stage_references(problem: Problem, targets: Array, expected: Array) -> Array
         references.append(targets - np.hstack([drift, -drift @ problem.K.T]))
         drift = drift @ (problem.A - problem.B @ problem.K).T + expected @ problem.Bw.T
     return np.stack(references, axis=1)
+
+
+def _steady_maps(model: Problem | Lifted, K: Array) -> tuple[Array, Array]:
+    states, actions = model.B.shape
+    drives = np.hstack([model.B, model.Bw])
+    x = np.linalg.solve(np.eye(states) - model.A + model.B @ K, drives)
+    direct = np.eye(actions, drives.shape[1])
+    # An integrator's input is zero at rest, and rounding must not pass for a way to move it.
+    u_sizes = direct + np.abs(K) @ np.abs(x)
+    sizes = np.vstack([np.abs(model.A) @ np.abs(x) + np.abs(drives) + np.abs(model.B) @ u_sizes, u_sizes])
+    z = np.vstack([x, direct - K @ x])
+    z[np.abs(z) <= 1e-12 * sizes] = 0.0
+    return z[:, :actions], z[:, actions:]
+
+
+def _effects(rows: Array, directions: Array) -> Array:
+    """The product, with exact zeros where its terms cancel."""
+    effects = rows @ directions
+    return np.where(np.abs(effects) <= _RANK * (np.abs(rows) @ np.abs(directions)), 0.0, effects)
 
 
 def _split(effects: Array) -> tuple[Array, Array]:

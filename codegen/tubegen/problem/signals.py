@@ -13,6 +13,8 @@ from tubegen.problem.names import require_name
 Signals: TypeAlias = ArrayLike | Mapping[str, Any]
 Limits: TypeAlias = tuple[Signals | None, Signals | None] | Mapping[str, Any] | None
 
+_FORMS = "(all lower limits, all upper limits), or by name as in {name: (lower, upper)}"
+
 
 def as_rows(argument: str, value: Signals, names: Sequence[str], absent: ArrayLike | None = None) -> Array:
     """One or more rows with a column for each name. NaN and infinity pass.
@@ -59,28 +61,22 @@ def as_limits(argument: str, value: Limits, names: Sequence[str], present: Array
     limits = np.tile([[-np.inf], [np.inf]], len(names)) if present is None else present.copy()
     if value is None:
         return limits
-    if isinstance(value, Mapping):
-        pairs = {
-            name: as_pair(f"{argument} of {name}", pair, "(lower, upper)") for name, pair in value.items()
-        }
-        sides: Sequence[Any] = [
-            {name: pair[side] for name, pair in pairs.items() if pair[side] is not None} for side in (0, 1)
-        ]
-    else:
-        sides = as_pair(argument, value, "(lower, upper)")
-    for row, side in zip(limits, sides, strict=True):
-        row[:] = row if side is None else as_vector(argument, side, names, row)
+    for row, side in zip(limits, _sides(argument, value, names), strict=True):
+        row[:] = as_vector(argument, _filled(side, names, row), names, row)
         require_each(argument, names, row, ~np.isnan(row), "give a number, or inf for no limit")
+    # For two signals, a pair for each has the shape of (lower, upper).
+    is_by_signal = len(names) == 2 and not isinstance(value, Mapping) and limits[0, 0] < limits[0, 1]
+    is_by_signal = is_by_signal and (limits[0] == limits[1]).all()
     for name, lower, upper in zip(names, *limits, strict=True):
-        if lower > upper or lower == np.inf or upper == -np.inf:
+        if lower > upper or lower == np.inf or upper == -np.inf or is_by_signal:
             raise ArgumentError(
-                f"{argument} leave {name} no room, from {lower:g} up to {upper:g}; give (lower, upper)"
+                f"{argument} leave {name} no room, from {lower:g} up to {upper:g}; give {_FORMS}"
             )
     return limits
 
 
 def as_move_limits(argument: str, value: Signals | None, names: Sequence[str], present: ArrayLike) -> Array:
-    moves = as_vector(argument, present if value is None else value, names, present)
+    moves = as_vector(argument, _filled(value, names, np.broadcast_to(present, len(names))), names, present)
     require_each(argument, names, moves, moves > 0, "give the largest change in one step, above zero")
     return moves
 
@@ -88,6 +84,28 @@ def as_move_limits(argument: str, value: Signals | None, names: Sequence[str], p
 def require_each(argument: str, names: Sequence[str], values: Array, is_right: ArrayLike, fix: str) -> None:
     for index in np.flatnonzero(np.logical_not(is_right)).tolist():
         raise ArgumentError(f"{argument} has {values[index]:g} for {names[index]}; {fix}")
+
+
+def _sides(argument: str, value: Any, names: Sequence[str]) -> Sequence[Any]:
+    if not isinstance(value, Mapping):
+        return as_pair(argument, value, _FORMS)
+    pairs = {}
+    for name, pair in value.items():
+        require_name(argument, name, names)
+        for side in pair if isinstance(pair, Mapping) else ():
+            require_name(f"{argument} of {name}", side, ("lower", "upper"))
+        given = (pair.get("lower"), pair.get("upper")) if isinstance(pair, Mapping) else pair
+        pairs[name] = as_pair(f"{argument} of {name}", given, "(lower, upper)")
+    return [{name: pair[side] for name, pair in pairs.items()} for side in (0, 1)]
+
+
+def _filled(value: Any, names: Sequence[str], present: Array) -> Any:
+    """`None` stands for the present value, of one signal or of all."""
+    if isinstance(value, Mapping):
+        return {name: entry for name, entry in value.items() if entry is not None or name not in names}
+    if isinstance(value, list | tuple) and len(value) == len(names):
+        return [old if entry is None else entry for entry, old in zip(value, present, strict=True)]
+    return present if value is None else value
 
 
 def _rows_by_name(argument: str, value: Any, names: Sequence[str], absent: ArrayLike | None) -> Array:

@@ -51,7 +51,9 @@ class LoopController(Controller):
         given = [as_finite("y", y, self._sensors), as_finite("u", u, self._inputs)]
         loads = None if measured is None else as_finite("measured", measured, self._measured)
         if self._call(self._c.start, *given, loads) != Code.OK:
-            raise ArgumentError("y, u or measured is too large for this precision; check its unit")
+            raise ArgumentError(
+                "y, u or measured is far beyond its limits, or too large for the precision; check its unit"
+            )
 
     def step(
         self, y: Signals, setpoint: Signals, measured: Signals | None = None, applied: Signals | None = None
@@ -195,10 +197,11 @@ class LoopController(Controller):
         excess = np.empty(len(self._constraint_names))
         self._call(self._c.excess, excess)
         row = int(excess.argmax())
+        cure = ", or use double precision" if self._manifest.precision == "single" else ""
         return TubeError(
             f"the limits leave no room: with the back-offs that the noise needs, no steady state keeps the "
             f"{self._constraint_names[row]} beside the other limits; it is missed by {excess[row]:.4g}. "
-            "Widen the limits, or shrink the noise",
+            f"Widen the limits, or shrink the noise{cure}",
             constraint=row,
         )
 
