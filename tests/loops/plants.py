@@ -1,7 +1,9 @@
 """The named plants of the loop tests, and random loops that are known to have room for their noise."""
 
+import copy
 import random
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 import scipy.linalg
@@ -87,6 +89,17 @@ def oven(**changes):
     return tubegen.Loop(name="oven", plant=plant, **stated | changes)
 
 
+def vessel():
+    """A pressure of 1e5 Pa, driven by a flow of 1e-3 cubic metres a second."""
+    plant = _lags(
+        [[4e7]], [[12]], [[2.5]], 1.0, ["flow"], ["pressure"], noise=30, operating_point=(1e-3, 1e5)
+    )
+    limits = {"output_limits": (0.9e5, 1.1e5), "input_limits": (0, 2e-3), "move_limits": 1e-4}
+    return tubegen.Loop(
+        name="vessel", plant=plant, horizon=2, output_weights=1e-6, move_weights=1e8, **limits
+    )
+
+
 class Lab:
     """The simulator of the tclab package, in steps of 10 s."""
 
@@ -113,6 +126,18 @@ def heaters(seed=0):
     plant = tubegen.identify(log, inputs=["Q1", "Q2"], outputs=["T1", "T2"], sampling_time=10)
     limits = {"output_limits": (None, 50), "input_limits": (0, 100), "move_limits": 30}
     return tubegen.Loop(name="lab", plant=plant, horizon=20, output_weights=1, move_weights=0.01, **limits)
+
+
+def built(name, precision="double"):
+    """A named loop, and a fresh controller of it. Each is built once."""
+    loop, control = _built(name, precision)
+    return loop, copy.copy(control)
+
+
+@cache
+def _built(name, precision):
+    loop = {make.__name__: make for make in (wood_berry, shell, cart, oven, vessel, heaters)}[name]()
+    return loop, tubegen.compile(loop, precision)
 
 
 @dataclass(frozen=True)
@@ -151,14 +176,14 @@ def random_mix(rng):
         operating_point=rng.choice(["inside", "inside", "on", "outside"]),
         input_weight=rng.choice([0, 0, 0.1]),
     )
-    # Weights pull spare inputs toward the operating point, and cost an offset if the limits keep them from it.
+    # Weights pull spare inputs toward the operating point, and cost an offset if limits keep them from it.
     return replace(mix, input_weight=0.0) if inputs > outputs and mix.operating_point != "inside" else mix
 
 
 def random_loop(mix, seed, ampleness=(1.2, 4)):
     """The loop, and a steady stage well inside its limits.
 
-    Each limit is `ampleness` times what the noise takes under a plain regulator, so a gain that fits exists.
+    Each limit is `ampleness` times what the noise takes under a plain regulator, so some gain fits.
     """
     rng = np.random.default_rng(seed)
     units = [
@@ -179,7 +204,7 @@ def random_loop(mix, seed, ampleness=(1.2, 4)):
     )
     sizes = np.concatenate([y_units, u_units, u_units])
     needs = needs.reshape(2, -1).max(axis=0)
-    spans = np.where(needs > 1e-9 * sizes, needs, 0.3 * sizes) * rng.uniform(*ampleness, len(sizes))
+    spans = np.where(needs > 1e-3 * sizes, needs, 0.3 * sizes) * rng.uniform(*ampleness, len(sizes))
     if mix.operating_point != "inside":
         direction = model.steady(K, rng.normal(size=mix.inputs) * u_units, 0 * model.corners[0])
         shift = {"on": 1.0, "outside": 1.5}[mix.operating_point] * spans[0] * np.sign(model.y[0] @ direction)

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 import scipy.optimize
-from dense_loop import DenseLoop, Model, corners
+from dense_loop import STEADY_SHARE, DenseLoop, Model, corners
 
 
 class World:
@@ -148,33 +148,39 @@ def compare(loop, control, steady, steps=40, seed=0, tolerance=1e-5):
             assert (control.status == "optimal") == (wanted is not None), (
                 f"step {k} is {control.status}, unlike the reference"
             )
-    return compared
+    assert compared, "no step could be compared"
 
 
-def offset(loop, control, steady, steps=1500):
+def offset(loop, control, steady, kick=0.0):
     """The share of the range that is left of the error under a constant `(e, d)`.
 
     The setpoint is the output of a steady state with as much room under the loop's tube as any.
     """
     model, K, world = Model(loop.plant), loop.problem.K, settle(loop, control, steady)
     constant = (model.corners.mean(axis=0) + model.corners[0]) / 2
-    setpoint = World(loop.plant, model.steady(K, roomiest_correction(loop, model, steady), constant)).outputs
+    setpoint = World(loop.plant, model.steady(K, roomiest_correction(loop, model), constant)).outputs
     world.e, world.d = np.split(constant, [len(world.e)])
-    for _ in range(20):
-        errors = np.abs(world.follow(control, setpoint, steps // 10).outputs - setpoint) / output_spans(loop)
+    for _ in range(20 if kick else 0):  # as on manual, with the inputs far outside their limits
+        control.step(world.readings, setpoint, world.measured, applied=world.u)
+        world.apply(loop.plant.operating_point[0] + kick * spans(loop.input_limits, loop.move_weights))
+    world.apply(control.step(world.readings, setpoint, world.measured, applied=world.u))
+    for _ in range(40):
+        errors = np.abs(world.follow(control, setpoint, 150).outputs - setpoint) / output_spans(loop)
         if (largest := errors[:, loop.output_weights > 0].max()) < 1e-8:
             break
     return largest
 
 
-def roomiest_correction(loop, model, steady):
+def roomiest_correction(loop, model):
     K, (u0, y0), inputs = loop.problem.K, loop.plant.operating_point, len(loop.plant.inputs)
     lower, upper = np.hstack([loop.output_limits - y0, loop.input_limits - u0])
-    rows = model.rows.reshape(2, -1, len(steady))[:, :-inputs].reshape(-1, len(steady))
+    rows = model.rows.reshape(2, -1, model.rows.shape[1])[:, :-inputs].reshape(-1, model.rows.shape[1])
     taken = (model.back_offs(K)[-1] + model.insets).reshape(2, -1)[:, :-inputs].ravel()
     input_spans = spans(loop.input_limits, loop.move_weights)
     sizes = np.tile(np.concatenate([output_spans(loop), input_spans]), 2)
-    room = (np.concatenate([upper, -lower]) - taken) / sizes
+    room = np.concatenate([upper, -lower])
+    margins = STEADY_SHARE * np.minimum(np.abs(room), np.tile(upper - lower, 2))
+    room = (room - taken - np.where(np.isfinite(room), margins, 0.0)) / sizes
     gains = (
         rows @ model.steady(K, np.diag(input_spans), np.zeros((model.Bw.shape[1], inputs))) / sizes[:, None]
     )
@@ -194,5 +200,13 @@ def leaves_no_offset(loop, control, steady, tolerance=1e-6):
     )
 
 
-DOUBLE = (stress, compare, leaves_no_offset)
+def recovers(loop, control, steady):
+    """An unstable plant may be beyond saving."""
+    if np.abs(np.linalg.eigvals(loop.plant.A)).max() < 1 + 1e-6:
+        assert (left := offset(loop, control, steady, 1.0)) < 1e-6, (
+            f"{left:.2g} of the range is left after a kick"
+        )
+
+
+DOUBLE = (stress, compare, leaves_no_offset, recovers)
 SINGLE = (stress, partial(compare, tolerance=1e-2), partial(leaves_no_offset, tolerance=1e-3))
