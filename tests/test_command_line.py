@@ -50,5 +50,8 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path, default_flags
     assert "violations: 0 in 1800 steps" in printed
     frozen, learned = map(float, re.search(r"frozen (\S+), learned (\S+)", printed).groups())
     assert learned < frozen
-    for picture in ("state_space.png", "noise_space.png"):
+    assert printed.index("tclab heater") < printed.index("paper's linear example")
+    # The sensor reads in steps of 0.32 degrees, and the noise set takes about one of them.
+    assert 49 < float(re.search(r"setpoint 60 C: holds (\S+)", printed)[1]) < 50
+    for picture in ("step_test.png", "heater_loop.png", "state_space.png", "noise_space.png"):
         assert matplotlib.image.imread(unpacked / "tubegen-demo" / picture).std() > 0.05

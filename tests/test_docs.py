@@ -39,11 +39,20 @@ def test_python_snippets(page, folder):
 
 def test_the_c_snippet(folder):
     tubegen.generate(cart(), folder / "cart")
+    plant = tubegen.Plant([[0.9]], [[0.1]], [[1]])
+    oven = tubegen.Loop(name="oven", plant=plant, horizon=2, output_weights=1, move_weights=1)
+    tubegen.generate(oven, folder / "oven")
     (folder / "control.c").write_text(snippets(ROOT / "docs" / "c-api.md", "c"))
-    assert run(folder, "cc", *STRICT, "-Icart", "-c", "control.c") == ""
+    assert run(folder, "cc", *STRICT, "-Icart", "-Ioven", "-c", "control.c") == ""
 
 
-def test_the_tutorial(folder):
+def test_the_loop_file(folder):
+    (folder / "oven.toml").write_text(snippets(ROOT / "docs" / "loops.md", "toml"))
+    assert tubegen.Loop.from_file("oven.toml").move_limits == 20
+
+
+def test_the_tutorial(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     script = snippets(ROOT / "docs" / "tutorial.md", "sh")
     done = subprocess.run(
@@ -51,6 +60,7 @@ def test_the_tutorial(folder):
     )
     assert done.returncode == 0, done.stdout + done.stderr
     assert "passed 4 cases" in done.stdout
+    assert 49 < float(re.search(r"([\d.]+) degrees, ", done.stdout)[1]) < 50.5
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
