@@ -18,6 +18,8 @@ from tubegen.runtime.solution import Status
 # A setpoint asks for this many spans of a limit.
 _PULL = 4.0
 _FEWEST_STEPS, _MOST_STEPS = 30, 400
+# In units of rounding: about a thousandth of a limit's span in single precision.
+_ROUNDED_SLACK = 1e4
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,7 +53,7 @@ class LoopTrial:
         v = deep_point(*held, np.abs(held[0]) @ self._units, tube.correction @ tube.end_rest, self._units)
         self._rest = tube.steady_stage(v, problem.b + problem.Bw @ self._usual)
         self._length = int(np.clip(len(tube.until_settled()[0]) // 4, _FEWEST_STEPS, _MOST_STEPS))
-        self._steps = 0
+        self._steps = self._rounded_steps = 0
 
     def run(self) -> Check:
         runs = [self._innovation_phases()]
@@ -60,6 +62,11 @@ class LoopTrial:
         for phases in runs:
             if failure := self._first_failure(list(phases)):
                 return Check("loop", "failed", failure)
+        if self._rounded_steps:
+            detail = (
+                f"every limit held, but rounding left {self._rounded_steps} of {self._steps} steps relaxed"
+            )
+            return Check("loop", "warning", f"{detail}; double precision has less of it")
         return Check(
             "loop",
             "passed",
@@ -138,16 +145,26 @@ class LoopTrial:
                 outputs.append(y)
                 inputs.append(last)
                 x = plant.A @ x + plant.B @ (last - u0) + plant.Bd @ d + on_states
-                if control.status is not Status.OPTIMAL:
+                if not (is_sound := control.status is Status.OPTIMAL or self._is_relaxed_by_rounding()):
                     break
             failure = self._broken_limit(np.array(outputs), np.array(inputs))
-            if not failure and (status := control.status) is not Status.OPTIMAL:
+            if not failure and not is_sound:
+                status = control.status
                 failure = f"a step ends with status {status and status.value} at {listed(plant.outputs, y)}"
             if failure:
                 setpoint = listed(plant.outputs, phase.setpoint)
                 return f"{failure}, with the noise inside its set and the setpoint {setpoint}"
             self._steps += len(outputs)
         return None
+
+    def _is_relaxed_by_rounding(self) -> bool:
+        """At a corner of the noise set a plan has no room to spare, so rounding can leave it none."""
+        if self._control.status is not Status.RELAXED:
+            return False
+        self._rounded_steps += 1
+        allowed = _ROUNDED_SLACK * self._epsilon * self._tube.spans
+        found = self._control.solve(*self._control.last_query()).relaxations
+        return all(slack.amount <= allowed[slack.constraint] for slack in found)
 
     def _broken_limit(self, outputs: Array, inputs: Array) -> str | None:
         plant, limits, y0 = self._plant, self._limits, self._plant.operating_point[1]

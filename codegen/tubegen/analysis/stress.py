@@ -195,5 +195,7 @@ class StressTest:
             f"{self._shown(self._needless_slack[0])}, the solver takes slack that it could do without"
         )
         if (penalty := self._tube.problem.penalty) == np.inf:
-            return Check("penalty", "warning", f"{found}, although the penalty is infinite")
+            return Check(
+                "penalty", "warning", f"{found}. With no penalty to raise, that is rounding in the solver"
+            )
         return Check("penalty", "warning", f"{penalty:g} is too small: {found}. Raise penalty")

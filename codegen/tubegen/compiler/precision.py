@@ -2,12 +2,15 @@
 
 import math
 import textwrap
+from contextlib import suppress
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
 from tubegen.arrays import Array
-from tubegen.errors import ArgumentError
+from tubegen.errors import ArgumentError, SolveError
+from tubegen.problem.linear_program import LinearProgram
 from tubegen.problem.problem import Problem
 from tubegen.tube.steady import room_of
 
@@ -16,6 +19,8 @@ _SINGLE = np.finfo(np.float32)
 # As a share of a row's terms: about 170 units of rounding.
 _SINGLE_MARGIN = 2e-5
 _TUBE_STEPS = 1000
+# Of a row's range. A limit that is far out only to stand for none must not cost the others their room.
+_MOST_ROAMING = 5e-4
 
 
 @dataclass(frozen=True)
@@ -74,7 +79,10 @@ class Precision:
         size = np.abs(rows) @ np.abs(center) + np.abs(offsets)
         # Far from the origin, the margin must not take up the room.
         margins = _SINGLE_MARGIN * np.maximum(room + np.minimum(size, room), size / 8)
-        return np.where(rows.any(axis=1) & (room > 0), margins + 2 * _inherited_rounding(problem), 0.0)
+        inherited = _inherited_rounding(problem, np.abs(center))
+        if problem.terminal_set == "tracking":
+            inherited = np.maximum(inherited, _roaming_rounding(problem))
+        return np.where(rows.any(axis=1) & (room > 0), margins + 2 * inherited, 0.0)
 
     def _lines(self, row: Array) -> list[str]:
         return textwrap.wrap(", ".join(map(self.literal, row)) + ",", _LINE, break_on_hyphens=False)
@@ -86,9 +94,42 @@ def row_spans(problem: Problem) -> Array:
     return room.spans if problem.terminal_set == "tracking" else room.distances
 
 
-def _inherited_rounding(problem: Problem) -> Array:
+def _roaming_rounding(problem: Problem) -> Array:
+    """A tracking set lets the plant rest far from the centre, where large terms cancel in an action."""
+    (nx, _), rows = problem.B.shape, np.hstack([problem.constraints.C, problem.constraints.D])
+    sizes, pull = _steady_sizes(problem, rows), problem.B.T @ problem.P
+    travel = np.abs(rows) @ sizes
+    regulator = np.linalg.lstsq(
+        problem.H[nx:, nx:] + pull @ problem.B, problem.H[nx:, :nx] + pull @ problem.A
+    )[0]
+    sizes[nx:] += np.maximum(np.abs(regulator), np.abs(problem.K)) @ sizes[:nx]
+    rounding = _inherited_rounding(problem, sizes) + 2 * float(_SINGLE.eps) * np.abs(rows) @ sizes
+    room = room_of(problem)
+    ranges = np.where(np.isfinite(room.widths), room.widths, room.distances + travel)
+    return np.asarray(np.minimum(rounding, _MOST_ROAMING * ranges))
+
+
+def _steady_sizes(problem: Problem, rows: Array) -> Array:
+    """The largest size of each variable at a steady state within the limits, on the sides that end."""
+    nx, nu = problem.B.shape
+    x = np.linalg.solve(
+        np.eye(nx) - problem.A + problem.B @ problem.K, np.column_stack([problem.B, problem.b])
+    )
+    stage = np.vstack([x, np.eye(nu, nu + 1) - problem.K @ x])
+    gains, unforced = rows @ stage[:, :nu], stage[:, nu]
+    terms = np.abs(rows) @ np.vstack([np.abs(x), np.eye(nu, nu + 1) + np.abs(problem.K) @ np.abs(x)])[:, :nu]
+    gains[np.abs(gains) <= 1e-9 * terms] = 0.0
+    program, sizes = LinearProgram(gains, -problem.constraints.c - rows @ unforced), np.abs(unforced)
+    for j, sign in product(range(nx + nu), (1, -1)):
+        with suppress(SolveError):
+            end = unforced[j] + sign * program.maximise(sign * stage[j, :nu])
+            sizes[j] = max(sizes[j], abs(end) if np.isfinite(end) else 0.0)
+    return np.asarray(sizes)
+
+
+def _inherited_rounding(problem: Problem, stage_sizes: Array) -> Array:
     """Rounding in a step of the model acts as one more disturbance. This is its tube on each constraint."""
-    terms = np.abs(np.hstack([problem.A, problem.B])) @ np.abs(np.concatenate(problem.terminal_center))
+    terms = np.abs(np.hstack([problem.A, problem.B])) @ stage_sizes
     rounding = 2 * float(_SINGLE.eps) * (terms + np.abs(problem.b))
     rows, closed_loop = (
         problem.constraints.C - problem.constraints.D @ problem.K,
