@@ -1,6 +1,7 @@
 """Seeded random problems, as plain data that the product and the reference both read."""
 
 import numpy as np
+import pytest
 import scipy.optimize
 
 import tubegen
@@ -29,9 +30,18 @@ KINDS = {
 }
 
 
-def random_data(kind, seed):
+@pytest.fixture(scope="module")
+def unoptimised():
+    """For modules that spend their time on building."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("CFLAGS", "-O0")
+        yield
+
+
+def random_data(kind, seed, **changes):
+    """`changes` are further options, as in `KINDS`."""
     rng = np.random.default_rng([seed, list(KINDS).index(kind)])
-    options = KINDS[kind]
+    options = KINDS[kind] | changes
     nx, nu = options.get("nx", rng.integers(2, 5)), options.get("nu", rng.integers(1, 3))
     nz = nx + nu
     A = rng.normal(size=(nx, nx))
@@ -71,14 +81,24 @@ def random_data(kind, seed):
         repeated, factors = [0, nx, nz + nx, len(rows) - 1], np.array([1.0, 1.0, 2.0, 1.0])
         rows = np.vstack([rows, rows[repeated] * factors[:, None]])
         room = np.concatenate([room, room[repeated] * factors])
+    if options.get("one_sided"):
+        kept = rng.random(len(rows)) < 0.6
+        rows, room = rows[kept | (np.arange(len(rows)) == 0)], room[kept | (np.arange(len(rows)) == 0)]
+    if options.get("unconstrained"):
+        rows, room = rows[:0], room[:0]
     data |= {"C": rows[:, :nx], "D": rows[:, nx:], "c": -room - rows @ steady}
 
-    M, m, radius = _unit_disturbance(rng, nx, options)
+    Bw = np.eye(nx)
+    if "entries" in options:
+        Bw = data["Bw"] = rng.normal(size=(nx, max(nx + options["entries"], 1)))
+    if options.get("exact"):
+        data["penalty"] = np.inf
+    M, m, radius = _unit_disturbance(rng, Bw.shape[1], options)
     closed_rows, closed_loop = data["C"] - data["D"] @ K, A - B @ K
     growth = sum(
-        np.linalg.norm(closed_rows @ np.linalg.matrix_power(closed_loop, k), axis=1) for k in range(200)
+        np.linalg.norm(closed_rows @ np.linalg.matrix_power(closed_loop, k) @ Bw, axis=1) for k in range(200)
     )
-    data |= {"M": M, "m": m * rng.uniform(0.3, 0.8) * (room / (growth * radius + 1e-9)).min()}
+    data |= {"M": M, "m": m * rng.uniform(0.3, 0.8) * (room / (growth * radius + 1e-9)).min(initial=1e3)}
     return data, steady
 
 
@@ -133,7 +153,7 @@ def cart(**changes):
 
 
 def vertices_of_disturbance(data, rng, count=16):
-    directions = rng.normal(size=(count, len(data["A"])))
+    directions = rng.normal(size=(count, data["M"].shape[1]))
     return np.array(
         [scipy.optimize.linprog(c, data["M"], data["m"], bounds=(None, None)).x for c in directions]
     )

@@ -100,8 +100,20 @@ class Certificate:
         slopes = np.vstack([(rows @ moves[:N])[kept], self.rows[ends] @ moves[N, :nx]])
         caps = np.where(is_hard[which] & (steps < N), np.inf, self.penalty * self.weights[which])
 
+        # Path rows outrank terminal rows: a plan that gives one slack is made without the terminal rows, and
+        # where the terminal rows would have bought such slack, the path rows are hard.
+        on_path, is_soft = steps < N, np.isfinite(caps)
+        assert (values[~is_soft] <= self.tolerance * size).all(), "a hard row is violated"
+        used = on_path | (values[on_path] <= self.tolerance * size).all()
+        miss = self._stationarity(gradient, slopes[used], values[used], caps[used], size)
+        if miss > 1 and (values[used & ~on_path] >= -self.tolerance * size).any():
+            miss = self._stationarity(gradient, slopes, values, np.where(on_path, np.inf, caps), size)
+        assert miss <= 1, f"the plan is not stationary: {miss:g} times what is allowed"
+        return cost, which[is_soft & used], steps[is_soft & used], values[is_soft & used]
+
+    def _stationarity(self, gradient, slopes, values, caps, size):
+        """The residual under the best multipliers, as a share of what rounding allows."""
         violated, tight = values > self.tolerance * size, np.abs(values) <= self.tolerance * size
-        assert np.isfinite(caps[violated]).all(), "a hard row is violated"
         pull, multipliers = -gradient - caps[violated] @ slopes[violated], np.zeros(0)
         if tight.any():
             multipliers = scipy.optimize.nnls(slopes[tight].T, pull, maxiter=10_000)[0]
@@ -113,6 +125,4 @@ class Certificate:
         residual = np.abs(pull - multipliers @ slopes[tight]).max()
         forces = (caps[violated] @ np.abs(slopes[violated])).max()
         allowed = 100 * self.tolerance * (size + np.abs(gradient).max()) + 1e-12 * forces
-        assert residual <= allowed, f"the plan is not stationary: {residual:g} > {allowed:g}"
-        soft = np.isfinite(caps)
-        return cost, which[soft], steps[soft], values[soft]
+        return residual / allowed
