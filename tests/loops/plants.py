@@ -204,7 +204,8 @@ def random_loop(mix, seed, ampleness=(1.2, 4)):
     )
     sizes = np.concatenate([y_units, u_units, u_units])
     needs = needs.reshape(2, -1).max(axis=0)
-    spans = np.where(needs > 1e-3 * sizes, needs, 0.3 * sizes) * rng.uniform(*ampleness, len(sizes))
+    # Beside the operating point, a narrower range would be too few steps of single precision.
+    spans = np.where(needs > 0.03 * sizes, needs, 0.3 * sizes) * rng.uniform(*ampleness, len(sizes))
     if mix.operating_point != "inside":
         direction = model.steady(K, rng.normal(size=mix.inputs) * u_units, 0 * model.corners[0])
         shift = {"on": 1.0, "outside": 1.5}[mix.operating_point] * spans[0] * np.sign(model.y[0] @ direction)

@@ -7,6 +7,8 @@ import pytest
 from plants import built
 from trials import World, assert_allowed, output_spans
 
+import tubegen
+
 PRECISIONS = pytest.mark.parametrize("precision", ["double", "single"])
 
 
@@ -187,6 +189,14 @@ def test_from_a_rest_outside_the_limits_the_loop_comes_back(name, precision, u):
     for _ in range(600):
         world.apply(u + 0 * world.u)
     assert _assert_comes_to_rest(loop, control, world).statuses[0] == "relaxed"
+
+
+@pytest.mark.parametrize(("pole", "u"), [(0.95, 1.0), (1.0, 0.0)])
+def test_an_inverse_response_longer_than_the_horizon_does_not_trap_the_loop_outside_its_limits(pole, u):
+    plant = tubegen.Plant(np.diag([pole, 0.5]), [0.1, -0.3], [1, 1], noise=0.01)
+    limits = {"output_limits": (-1, 1), "input_limits": (-1, 1), "move_limits": 0.2}
+    loop = tubegen.Loop(name="drum", plant=plant, horizon=3, output_weights=1, move_weights=1, **limits)
+    _assert_comes_to_rest(loop, tubegen.compile(loop), World(plant, np.array([2, -0.6 * u, 0, u, u])))
 
 
 def test_readings_outside_the_limits_that_the_model_does_not_explain_are_outliers():
