@@ -16,6 +16,7 @@ from tubegen.analysis.tracking_rows import TrackingRows
 from tubegen.analysis.wording import LoopWording, Wording
 from tubegen.arrays import Array, as_array
 from tubegen.compiler import pipeline
+from tubegen.compiler.closed_loop import rounding_margins
 from tubegen.compiler.precision import Precision, row_spans
 from tubegen.errors import ArgumentError
 from tubegen.learning.transitions import Transitions
@@ -119,8 +120,10 @@ def _claimed_back_offs(mpc: Controller, offsets: Array, precision: Precision) ->
     generated = mpc.problem
     limits = np.empty((generated.horizon, len(offsets)))
     mpc._call(mpc._c.limits, limits)
-    margins, epsilon = np.tile(precision.margins(generated), (len(limits), 1)), float(np.finfo(float).eps)
-    if isinstance(mpc, LoopController):  # which forms its limits as it runs, with margins that follow them
+    loop = loop_of(mpc) if isinstance(mpc, LoopController) else None
+    stated = precision.margins(generated) + rounding_margins(loop, generated, precision)
+    margins, epsilon = np.tile(stated, (len(limits), 1)), float(np.finfo(float).eps)
+    if loop:  # which forms its limits as it runs, with margins that follow them
         spans, epsilon = row_spans(generated), precision.epsilon
         margins *= np.maximum(np.abs(offsets) / np.where(spans > 0, spans, np.inf), 1)
     margins[0, generated.constraints._bounds_one_action] = 0.0

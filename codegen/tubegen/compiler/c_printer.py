@@ -23,7 +23,7 @@ _CONDITIONS = {
     "sign": "({0} > 0) - ({0} < 0)",
 }
 _LINE = 100
-_SHORTEST_COPY = 4
+_SHORTEST_COPY = 32
 # Compilers limit the nesting of an expression.
 _LONGEST_EXPRESSION = 2000
 

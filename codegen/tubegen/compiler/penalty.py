@@ -11,6 +11,8 @@ from tubegen.problem.problem import Problem
 # Times the multiplier that it takes to move a row across its room.
 _STEEPNESS = 1e4
 _MOVES_FIRST = 10
+# Slack on a move also saves slack on the terminal rows, for about this long after the dead times.
+_STEPS_BEYOND = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,8 +45,11 @@ def penalty_of(problem: Problem, spans: Array, is_loop: bool) -> Penalty:
 def _worth_of_moves(problem: Problem, weights: Array) -> Array:
     """The most slack on outputs that slack on each other row could save. The actuator would not follow."""
     C, D = problem.constraints.C, problem.constraints.D
-    on_outputs, response, saved = ~D.any(axis=1), np.zeros_like(problem.B), np.zeros(D.shape[1])
-    for _ in range(problem.horizon):
-        response = problem.A @ response + problem.B
-        saved += weights[on_outputs] @ np.abs(C[on_outputs] @ response)
+    on_outputs, saved = ~D.any(axis=1), np.zeros(D.shape[1])
+    beyond = problem.A - problem.B @ problem.K, len(problem.A) + _STEPS_BEYOND
+    for dynamics, steps in ((problem.A, problem.horizon), beyond):
+        response = np.zeros_like(problem.B)
+        for _ in range(steps):
+            response = dynamics @ response + problem.B
+            saved += weights[on_outputs] @ np.abs(C[on_outputs] @ response)
     return np.asarray(np.abs(D) @ saved)

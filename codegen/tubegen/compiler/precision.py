@@ -80,9 +80,11 @@ class Precision:
         # Far from the origin, the margin must not take up the room.
         margins = _SINGLE_MARGIN * np.maximum(room + np.minimum(size, room), size / 8)
         inherited = _inherited_rounding(problem, np.abs(center))
-        if problem.terminal_set == "tracking":
+        has_room = room > 0
+        if problem.terminal_set == "tracking":  # a single limit leaves room even if the centre lies on it
             inherited = np.maximum(inherited, _roaming_rounding(problem))
-        return np.where(rows.any(axis=1) & (room > 0), margins + 2 * inherited, 0.0)
+            has_room |= np.isinf(room_of(problem).widths)
+        return np.where(rows.any(axis=1) & has_room, margins + 2 * inherited, 0.0)
 
     def _lines(self, row: Array) -> list[str]:
         return textwrap.wrap(", ".join(map(self.literal, row)) + ",", _LINE, break_on_hyphens=False)

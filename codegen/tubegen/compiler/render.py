@@ -15,6 +15,7 @@ from tubegen.compiler.kernels import parameter_kernels, stage_kernels
 from tubegen.compiler.layout import Layout
 from tubegen.compiler.penalty import penalty_of
 from tubegen.compiler.precision import Precision, row_spans
+from tubegen.compiler.terminal_factors import terminal_factors
 from tubegen.loops.loop import Loop
 from tubegen.loops.settings import listed_limits
 from tubegen.loops.stored import to_plain as plain_loop
@@ -28,6 +29,12 @@ from tubegen.tube.steady import SHARE
 from tubegen.tube.tracking import Freedom
 
 
+# The most numbers in a SIMD register. A tracking set's values are written in whole ones.
+_PACK = 8
+# From this many states on, the feedback of a sparse model is worth SIMD.
+_WIDE = 14
+
+
 def _headers(problem: Problem, full: bool, is_loop: bool) -> list[str]:
     """The templates under library/ that become the headers under internal/, as they are included."""
     tracking, can_move_limits = problem.terminal_set == "tracking", full or is_loop
@@ -38,7 +45,7 @@ def _headers(problem: Problem, full: bool, is_loop: bool) -> list[str]:
         (can_move_limits and tracking, "tube/steady"),
         (full, "tube/support tube/tightening"),
         (full and problem.terminal_set, "tube/tracking" if tracking else "tube/terminal"),
-        (True, "qp/feedforward qp/rows qp/tolerance qp/factor qp/working_set qp/active_set qp/ranking"),
+        (True, "qp/feedforward qp/terminal_rows qp/rows qp/tolerance qp/factor qp/working_set qp/active_set qp/ranking"),
         (True, "qp/mpc qp/fallback"),
         (full, "qp/riccati qp/priorities qp/exploration tube/update tube/blob"),
         (full, "derivatives/tube_slopes derivatives/sensitivity"),
@@ -89,6 +96,11 @@ def _closed_loop_varies(layout: Layout) -> bool:
     return layout.blocks["model"].varies or layout.blocks["K"].varies
 
 
+def _margins(source: Source, precision: Precision) -> Array:
+    of_signals = closed_loop.rounding_margins(source.loop, source.problem, precision)
+    return precision.margins(source.problem) + of_signals
+
+
 def _rounded_up(count: int, multiple: int = 8) -> int:
     return -(-count // multiple) * multiple
 
@@ -101,7 +113,7 @@ def _lengths(source: Source, tube: HostTube, capacity: int, dense_model: bool) -
     problem = source.problem
     nx, nu = problem.B.shape
     constraints, stored = max(len(problem.constraints.c), 1), 8 if dense_model else 1
-    first_terminal, terminal = _rounded_up(problem.horizon * constraints), _rounded_up(max(capacity, 1))
+    first_terminal, terminal = _rounded_up(problem.horizon * constraints), _rounded_up(max(capacity, 1) + (_PACK if tube.tracking else 0))
     if terminal % 64 == 0:  # the terminal columns would compete for the same cache sets
         terminal += 8
     return {
@@ -157,6 +169,7 @@ def _context(
         "headers": [header.rpartition("/")[2] for header in _headers(problem, full, bool(source.loop))],
         "tracking": problem.terminal_set == "tracking",
         "steady": _steady(tube),
+        "factors": terminal_factors(tube.tracking) if tube.tracking and not _closed_loop_varies(layout) else None,
         "closed": source.loop and closed_loop.loop_tables(source.loop, problem, precision),
         "penalty": penalty_of(problem, row_spans(problem), bool(source.loop)),
         "has_entry": not enters_directly(problem.Bw),
@@ -170,7 +183,7 @@ def _context(
             for row in rows
         ],
         "row_spans": row_spans(problem) if len(problem.constraints.c) else np.ones(1),
-        "row_margins": np.resize(precision.margins(problem), len(rows)),
+        "row_margins": np.resize(_margins(source, precision), len(rows)),
         "stated_bounds": {"STATE": bounds[:, :nx], "ACTION": bounds[:, nx:]},
         "layout": layout,
         "enlargement": source.enlargement,
@@ -179,6 +192,7 @@ def _context(
         "varies": {name: block.varies for name, block in layout.blocks.items()},
         "tube_has_slopes": not problem._varying.isdisjoint(("A", "B", "K", *DISTURBANCE_BLOCKS)),
         "dense_model": dense_model,
+        "wide_states": not dense_model and nx >= _WIDE,
         "model_columns": _padded(np.vstack([model.T, problem.b])),
         "model_rows": _padded(model),
         "parameter_shapes": {name: problem._value(name).shape for name in problem.learn},
@@ -194,7 +208,7 @@ def render(
     problem, effective, environment = source.problem, source.effective, _environment(precision)
     layout, loop = Layout(problem, can_grow=not control_only), source.loop
     freedom = Freedom(_closed_loop_varies(layout), layout.blocks["c"].varies or loop is not None)
-    tube = HostTube(effective, precision.margins(problem), control_only, freedom)
+    tube = HostTube(effective, _margins(source, precision), control_only, freedom)
     capacity = max(tube.capacity, least_capacity, int(tube.tracking is not None))
     context = _context(source, layout, tube, capacity, precision, not control_only)
 

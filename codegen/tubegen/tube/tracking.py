@@ -22,7 +22,7 @@ DEFAULT_ROW_LIMIT = 20_000
 # As in the C: the share of its peak at which a transient is nothing, and the zero of a sum cut off there.
 _SETTLED, _SETTLED_ZERO = 1e-8, 1e-6
 # Limits that can change may bring a margin this much nearer before it stops following them.
-_HEADROOM = 4
+_HEADROOM = 2
 _STEPS_FOR_EACH_ROW = 5
 
 
@@ -138,7 +138,11 @@ def _steps_to_keep(
 
 
 def _weight_of_last(rows: Array) -> float:
-    """A small `sum(abs(weights))` with which the other rows add up to the last one, by reweighted squares."""
+    """How large the last row can get while the others lie in an interval of length one around zero.
+
+    That is the larger of the positive and the negative weights with which they add up to it. Reweighted least
+    squares keeps those small.
+    """
     peaks = np.abs(rows).max(axis=0)
     scaled = rows[:, peaks > 0] / peaks[peaks > 0]
     earlier, last = scaled[:-1].T, scaled[-1]
@@ -147,6 +151,6 @@ def _weight_of_last(rows: Array) -> float:
         weights = np.linalg.lstsq(earlier * emphasis, last, rcond=1e-10)[0] * emphasis
         if np.abs(earlier @ weights - last).max() > _SETTLED / 10 or not weights.any():
             break
-        least = min(least, float(np.abs(weights).sum()))
+        least = min(least, float(max(weights[weights > 0].sum(), -weights[weights < 0].sum())))
         emphasis = np.sqrt(np.abs(weights) / np.abs(weights).max() + 1e-6)
     return least
