@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint footprint bench install-torch
+.PHONY: demo test sweep lint footprint bench install-torch
 
 demo: $(VENV)/.installed
 	$(BIN)/tubegen demo
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n auto
+
+sweep: $(VENV)/.installed-dev
+	$(BIN)/python tests/loops/sweep_loops.py 40
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

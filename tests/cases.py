@@ -1,7 +1,6 @@
 """Seeded random problems, as plain data that the product and the reference both read."""
 
 import numpy as np
-import pytest
 import scipy.optimize
 
 import tubegen
@@ -28,14 +27,6 @@ KINDS = {
     },
     "large": {"nx": 9, "nu": 3, "radius": 0.8, "mixed": 1, "offset": True},
 }
-
-
-@pytest.fixture(scope="module")
-def unoptimised():
-    """For modules that spend their time on building."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("CFLAGS", "-O0")
-        yield
 
 
 def random_data(kind, seed, **changes):

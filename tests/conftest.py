@@ -19,6 +19,14 @@ def _quick_builds_in_a_scratch_cache(tmp_path_factory):
         yield
 
 
+@pytest.fixture(scope="module")
+def unoptimised():
+    """For modules that spend their time on building."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("CFLAGS", "-O0")
+        yield
+
+
 @pytest.fixture
 def default_flags(monkeypatch):
     monkeypatch.delenv("CFLAGS")

@@ -72,7 +72,8 @@ def test_policy_gradient_finds_a_better_cost_than_the_stated_one():
 def test_a_rollouts_gradient_against_central_differences(linear):
     problem, rng = linear.problem, np.random.default_rng(0)
     linear.update(M=[[1, 0.1], [0.2, 1], [-1, 0.1], [0.15, -1]])
-    scenario = Scenario(np.zeros(2), np.tile([1.0, 0, 0], (40, 1)), rng.uniform(-0.02, 0.02, (40, 2)))
+    references = np.tile([1.0, 0, 0], (40, 1))
+    scenario = Scenario(np.zeros(2), references, references, rng.uniform(-0.02, 0.02, (40, 2)))
     arguments = (linear, np.hstack([problem.A, problem.B]), _stated_cost(problem), scenario)
     start, gradient, expected = linear._flatten(linear.parameters), roll_out(*arguments, True)[2], []
     for change in 1e-7 * np.eye(12):

@@ -10,8 +10,9 @@ import scipy.spatial
 
 import tubegen
 from cases import as_problem, cart, random_data
-from tubegen.plants.model import ModelPlant, inside
+from tubegen.plants.model import ModelPlant
 from tubegen.report import projections
+from tubegen.simulation.noise import inside
 
 AWKWARD_NAMES = ["<script>alert(1)</script>", r"$\bad{$ --> 速度", '_"&amp;{{ 1 }}']
 

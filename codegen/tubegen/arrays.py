@@ -137,7 +137,7 @@ def as_reference(value: Any, states: int, actions: int) -> Array:
 
 
 def as_references(value: Any, states: int, actions: int) -> Array:
-    """As `as_reference`, or a row for each of the first stages. The parts of a pair may have such rows too."""
+    """As `as_reference`, or a row for each of the first stages. The parts of a pair may have rows too."""
     size = states + actions
     if isinstance(value, tuple | list) and len(value) == 2 and hasattr(value[0], "__len__"):
         parts = [as_floats(f"reference[{index}]", part) for index, part in enumerate(value)]

@@ -72,8 +72,8 @@ def terminal_set_undetermined(limit: int) -> TubeError:
 
 def tracking_set_undetermined(name: str, limit: int) -> TerminalSetError:
     error = TerminalSetError(
-        f"the terminal set is not determined within {limit} rows: {name} settles too slowly. Choose a K under "
-        "which A - B K decays faster, bound that quantity on both sides, or raise max_terminal_rows"
+        f"the terminal set is not determined within {limit} rows: {name} settles too slowly. Choose a K "
+        "under which A - B K decays faster, bound that quantity on both sides, or raise max_terminal_rows"
     )
     error.constraint_name = name
     return error

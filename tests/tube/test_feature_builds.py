@@ -7,7 +7,7 @@ import pytest
 from feature_cases import EXACT, NARROW, TRACKING, Case
 
 import tubegen
-from cases import as_problem, cart, random_data, unoptimised  # noqa: F401
+from cases import as_problem, cart, random_data
 from tools import STRICT, run
 
 pytestmark = pytest.mark.usefixtures("unoptimised")

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from feature_cases import EXACT, NARROW, TRACKING, WIDE, Case
 
-from cases import PLAIN_BLOCKS, unoptimised  # noqa: F401
+from cases import PLAIN_BLOCKS
 from test_gradients import check_derivatives
 
 pytestmark = pytest.mark.usefixtures("unoptimised")

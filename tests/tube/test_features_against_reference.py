@@ -8,7 +8,7 @@ from feature_cases import EXACT, NARROW, TRACKING, WIDE, Case
 
 import tubegen
 from agreement import assert_same_solution
-from cases import PLAIN_BLOCKS, as_problem, cart, random_data, unoptimised  # noqa: F401
+from cases import PLAIN_BLOCKS, as_problem, cart, random_data
 from reference import Reference
 
 pytestmark = pytest.mark.usefixtures("unoptimised")

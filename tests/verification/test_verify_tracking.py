@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import tubegen
-from cases import cart, unoptimised  # noqa: F401
+from cases import cart
 from test_verify import findings, overwrite
 
 BOX = tubegen.Polytope.box

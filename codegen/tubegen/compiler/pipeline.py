@@ -34,8 +34,8 @@ def generate(
 ) -> Path:
     """Write a controller's sources to `directory`, and return that. Needs no C compiler.
 
-    Given a `Controller`, its present parameters and limits become the defaults. `control_only` leaves out updates and
-    gradients, and makes the tube and the Riccati recursion constant tables.
+    Given a `Controller`, its present parameters and limits become the defaults. `control_only` leaves out
+    updates and gradients, and makes the tube and the Riccati recursion constant tables.
     """
     folder, source = as_folder(directory), _source(problem)
     if control_only:

@@ -28,7 +28,6 @@ from tubegen.tube.host_tube import HostTube
 from tubegen.tube.steady import SHARE
 from tubegen.tube.tracking import Freedom
 
-
 # The most numbers in a SIMD register. A tracking set's values are written in whole ones.
 _PACK = 8
 # From this many states on, the feedback of a sparse model is worth SIMD.
@@ -45,8 +44,8 @@ def _headers(problem: Problem, full: bool, is_loop: bool) -> list[str]:
         (can_move_limits and tracking, "tube/steady"),
         (full, "tube/support tube/tightening"),
         (full and problem.terminal_set, "tube/tracking" if tracking else "tube/terminal"),
-        (True, "qp/feedforward qp/terminal_rows qp/rows qp/tolerance qp/factor qp/working_set qp/active_set qp/ranking"),
-        (True, "qp/mpc qp/fallback"),
+        (True, "qp/feedforward qp/terminal_rows qp/rows qp/tolerance qp/factor qp/working_set"),
+        (True, "qp/active_set qp/ranking qp/mpc qp/fallback"),
         (full, "qp/riccati qp/priorities qp/exploration tube/update tube/blob"),
         (full, "derivatives/tube_slopes derivatives/sensitivity"),
         (is_loop, "loop/signals loop/loop_limits loop/predictor loop/references loop/step"),
@@ -113,7 +112,10 @@ def _lengths(source: Source, tube: HostTube, capacity: int, dense_model: bool) -
     problem = source.problem
     nx, nu = problem.B.shape
     constraints, stored = max(len(problem.constraints.c), 1), 8 if dense_model else 1
-    first_terminal, terminal = _rounded_up(problem.horizon * constraints), _rounded_up(max(capacity, 1) + (_PACK if tube.tracking else 0))
+    first_terminal, terminal = (
+        _rounded_up(problem.horizon * constraints),
+        _rounded_up(max(capacity, 1) + (_PACK if tube.tracking else 0)),
+    )
     if terminal % 64 == 0:  # the terminal columns would compete for the same cache sets
         terminal += 8
     return {
@@ -169,7 +171,9 @@ def _context(
         "headers": [header.rpartition("/")[2] for header in _headers(problem, full, bool(source.loop))],
         "tracking": problem.terminal_set == "tracking",
         "steady": _steady(tube),
-        "factors": terminal_factors(tube.tracking) if tube.tracking and not _closed_loop_varies(layout) else None,
+        "factors": terminal_factors(tube.tracking)
+        if tube.tracking and not _closed_loop_varies(layout)
+        else None,
         "closed": source.loop and closed_loop.loop_tables(source.loop, problem, precision),
         "penalty": penalty_of(problem, row_spans(problem), bool(source.loop)),
         "has_entry": not enters_directly(problem.Bw),

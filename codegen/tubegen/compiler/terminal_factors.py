@@ -36,7 +36,7 @@ class Run:
 
 @dataclass(frozen=True, eq=False)
 class TerminalFactors:
-    """`feature_columns` has a row for each variable. A run has a padded row of `weights` for each of its rank."""
+    """`feature_columns` has a row for each variable. A run has `rank` padded rows of `weights`."""
 
     runs: list[Run]
     feature_columns: Array
@@ -50,7 +50,9 @@ def terminal_factors(tracking: TrackingSet) -> TerminalFactors:
     for i, (opposite, scale) in enumerate(zip(tracking.room.opposite, tracking.room.scales, strict=True)):
         places = np.flatnonzero(tracking.constraints == i)
         if 0 <= opposite < i and tracking.kept_steps[opposite] == tracking.kept_steps[i]:
-            runs.append(replace(runs[opposite], first_row=int(places[0]), scale=-scale * runs[opposite].scale))
+            runs.append(
+                replace(runs[opposite], first_row=int(places[0]), scale=-scale * runs[opposite].scale)
+            )
             continue
         rows = tracking.rows[places]
         head, chosen, combinations = _cheapest_split(rows[:-1] - rows[-1], np.abs(rows).max(axis=0))
@@ -59,7 +61,8 @@ def terminal_factors(tracking: TrackingSet) -> TerminalFactors:
         features = np.vstack([features, rows[:head], rows[head + chosen] - rows[-1], rows[-1]])
         weights = np.append(weights, np.pad(combinations, [(0, 0), (0, -tail % _PADDING)]))
     columns = np.pad(features.T, [(0, 0), (0, -len(features) % _PADDING if len(features) else _PADDING)])
-    return TerminalFactors(runs or [Run(0, 0, 0, 0, 0, 0, 0.0)], columns, weights if len(weights) else np.zeros(1))
+    # The C reads whole packs, from any row of a tail on.
+    return TerminalFactors(runs or [Run(0, 0, 0, 0, 0, 0, 0.0)], columns, np.pad(weights, (0, _PADDING)))
 
 
 def _cheapest_split(rows: Array, peaks: Array) -> tuple[int, NDArray[np.intp], Array]:

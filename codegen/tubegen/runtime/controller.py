@@ -239,7 +239,7 @@ class Controller(Instance):
 
     @property
     def terminal_set(self) -> Polytope:
-        """The terminal rows in use: over `x_N` and none of them redundant or, if tracking, over the last stage."""
+        """The terminal rows in use: over `x_N` and none redundant or, if tracking, over the last stage."""
         capacity, is_tracking = (
             self._manifest.terminal_capacity,
             self._manifest.problem["terminal_set"] == "tracking",

@@ -1,8 +1,9 @@
 """The tracking terminal set, in which the last planned correction `v = u + K x` is held for ever.
 
-`k` steps past the horizon, a constraint has the value `transient_k x_N + gain_k v + drift_k`. It gets a row for
-each of its first steps, and one for its steady state, which keeps a margin. No program has to find the last step:
-a transient that is a small combination of earlier ones, which two limits bound, stays within that margin.
+`k` steps past the horizon, a constraint has the value `transient_k x_N + gain_k v + drift_k`. It gets a row
+for each of its first steps, and one for its steady state, which keeps a margin. No program has to find the
+last step: a transient that is a small combination of earlier ones, which two limits bound, stays within that
+margin.
 """
 
 import math
@@ -28,7 +29,7 @@ _STEPS_FOR_EACH_ROW = 5
 
 @dataclass(frozen=True)
 class Freedom:
-    """What can change after generation. With `closed_loop`, the C keeps rows until their transient is gone."""
+    """What can change after generation. With `closed_loop`, the C keeps rows until their transient ends."""
 
     closed_loop: bool = False
     limits: bool = False
