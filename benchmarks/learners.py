@@ -12,8 +12,9 @@ import scipy.optimize
 
 import tubegen
 from tubegen.arrays import Array
-from tubegen.learning.comparison import interval
 from tubegen.plants import Evaporator, LinearPlant, evaporator_problem, linear_problem
+from tubegen.problem.disturbances import disturbances_of
+from tubegen.simulation.comparison import interval
 
 TEST_STEPS = 1000
 TEST_SEED = 1000
@@ -37,7 +38,7 @@ TASKS = {
 
 def residuals(mpc: tubegen.Controller, history: tubegen.History) -> Array:
     problem = mpc.problem
-    return history.transitions._residuals(problem)
+    return disturbances_of(problem, history.transitions)
 
 
 def learners(task: Task, seed: int) -> dict[str, Callable[[tubegen.Controller], Any]]:

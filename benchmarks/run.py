@@ -15,7 +15,7 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 from report import Effort, filled, target_table
-from tubegen.runtime.build import _compiler
+from tubegen.native.toolchain import _compiler
 
 SECTIONS = (
     *("solve", "outputs", "peers", "update", "gradient", "learning"),

@@ -85,6 +85,7 @@ def test_zig_stands_in_for_a_missing_compiler(monkeypatch):
     expected = tubegen.compile(cart()).act([0.9, 0.5])
     monkeypatch.setenv("PATH", "")
     monkeypatch.delenv("CC", raising=False)
+    monkeypatch.setenv("CFLAGS", "-Og")  # Zig has its own names for processors
     np.testing.assert_allclose(tubegen.compile(cart(name="by_zig")).act([0.9, 0.5]), expected)
 
 

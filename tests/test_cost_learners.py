@@ -75,11 +75,15 @@ def test_a_rollouts_gradient_against_central_differences(linear):
     references = np.tile([1.0, 0, 0], (40, 1))
     scenario = Scenario(np.zeros(2), references, references, rng.uniform(-0.02, 0.02, (40, 2)))
     arguments = (linear, np.hstack([problem.A, problem.B]), _stated_cost(problem), scenario)
-    start, gradient, expected = linear._flatten(linear.parameters), roll_out(*arguments, True)[2], []
+    start, gradient, expected = (
+        linear.engine.manifest.parameters.flatten(linear.parameters),
+        roll_out(*arguments, True)[2],
+        [],
+    )
     for change in 1e-7 * np.eye(12):
         sides = []
         for sign in (1, -1):
-            linear.update(**linear._blocks(start + sign * change))
+            linear.update(**linear.engine.manifest.parameters.split(start + sign * change))
             sides.append(roll_out(*arguments, False)[0])
         expected.append((sides[0] - sides[1]) / 2e-7)
     np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-8)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from scipy.spatial import ConvexHull
 
-from tubegen.learning.hull import extreme_points
+from tubegen.sets.hull import extreme_points
 
 
 def vertices_of(samples):

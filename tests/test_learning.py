@@ -6,8 +6,8 @@ import pytest
 
 import tubegen
 from cases import cart
-from tubegen.cli.room import room_by_constraint
 from tubegen.plants import LinearPlant, linear_problem
+from tubegen.tube.room import room_by_constraint
 
 
 def run(mpc, reference, step_size, steps, seed):

@@ -4,7 +4,7 @@ import pytest
 import tubegen
 from cases import cart
 from tubegen import plots
-from tubegen.plots import polygons
+from tubegen.report import polygons
 
 
 def test_the_drawn_tube_is_as_wide_as_the_tightening(linear):

@@ -10,8 +10,8 @@ import scipy.spatial
 
 import tubegen
 from cases import as_problem, cart, random_data
-from tubegen.plants.model import ModelPlant
 from tubegen.report import projections
+from tubegen.simulation.model_plant import ModelPlant
 from tubegen.simulation.noise import inside
 
 AWKWARD_NAMES = ["<script>alert(1)</script>", r"$\bad{$ --> 速度", '_"&amp;{{ 1 }}']
@@ -39,7 +39,7 @@ class Page(HTMLParser):
 
 def plant_of(problem):
     return ModelPlant(
-        problem, inside(problem._bounded_set), problem, problem.terminal_center[0], problem.reference
+        problem, inside(problem.blocks.W), problem, problem.terminal_center[0], problem.reference
     )
 
 

@@ -99,7 +99,7 @@ def test_it_fails_when_the_solver_ignores_a_terminal_row_that_it_reports(mpc):
 
 
 def test_rounding_to_the_safe_side_passes_and_to_the_other_fails(mpc):
-    mpc._manifest = dataclasses.replace(mpc._manifest, precision="single")
+    mpc.engine.manifest = dataclasses.replace(mpc.engine.manifest, precision="single")
     tightening, G, bounds = mpc.tightening, mpc.terminal_set.M.astype(np.float32), mpc.terminal_set.m
     noise = np.random.default_rng(0).uniform(0.5, 1, len(bounds))
 
@@ -194,5 +194,5 @@ def test_each_build_of_the_starter_passes(precision, control_only, tmp_path):
 def test_a_control_only_table_for_a_smaller_set_fails(tmp_path):
     smaller = cart(disturbance=tubegen.Polytope.box([-0.019] * 2, [0.02] * 2))
     mpc = tubegen.load(tubegen.generate(smaller, tmp_path, control_only=True))
-    mpc._manifest.problem["disturbance"] = tubegen.compile(cart())._manifest.problem["disturbance"]
+    mpc.engine.manifest.problem["disturbance"] = tubegen.compile(cart())._manifest.problem["disturbance"]
     assert tubegen.verify(mpc)["tightening"].status == "failed"

@@ -23,4 +23,10 @@ def _row(name: str, effort: Effort) -> tuple[str, int, float, float, float]:
     solve, gradient = best_of(
         effort.passes, lambda: time_solves(mpc, loop)[1], lambda: time_gradients(mpc, loop)
     )
-    return name, mpc._parameter_count, 1e6 * solve.mean(), 1e6 * gradient.mean(), 1e6 * gradient.max()
+    return (
+        name,
+        mpc.engine.manifest.parameters.size,
+        1e6 * solve.mean(),
+        1e6 * gradient.mean(),
+        1e6 * gradient.max(),
+    )

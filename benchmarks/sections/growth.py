@@ -13,8 +13,8 @@ from loops import closed_loop, masses_problem, polygon
 from report import Effort, Report, best_of
 from tubegen.bench.stopwatch import time_solves, time_updates
 from tubegen.bench.tables import table
+from tubegen.native.toolchain import build_library, read_sources
 from tubegen.plants import linear_problem
-from tubegen.runtime.build import build_library, read_sources
 from tubegen.runtime.manifest import Manifest
 
 # States, horizon and facets. The first is `linear`.

@@ -12,7 +12,7 @@ from isolation import isolated
 from report import Effort, Report, Target, require
 from tubegen.bench import peers, qp
 from tubegen.bench.contest import Timing, peer_pass, tubegen_pass
-from tubegen.bench.loop_steps import recorded_steps
+from tubegen.bench.queries import recorded_steps
 from tubegen.bench.tables import table
 from tubegen.plants import LoopPlant
 

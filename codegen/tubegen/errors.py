@@ -1,10 +1,7 @@
 """The errors that tubegen raises on purpose."""
 
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
-
-if TYPE_CHECKING:
-    from tubegen.problem.problem import Problem
+from typing import Any
 
 
 class Error(Exception):
@@ -27,7 +24,7 @@ class TubeError(Error, ValueError):
         *args: object,
         factor: float | None = None,
         constraint: int | None = None,
-        problem: "Problem | None" = None,
+        problem: Any = None,
     ) -> None:
         super().__init__(*args)
         self.factor, self.constraint, self.problem = factor, constraint, problem

@@ -9,7 +9,7 @@ from tubegen.adapters.batch import Output, solve_with_derivatives
 from tubegen.arrays import Array, as_array, as_floats
 from tubegen.errors import ArgumentError
 from tubegen.problem.blocks import SYMMETRIC_BLOCKS
-from tubegen.runtime.controller import Controller
+from tubegen.runtime.controller import Controller, as_controller
 
 try:
     import torch
@@ -28,10 +28,8 @@ class MPCLayer(torch.nn.Module):
     """
 
     def __init__(self, mpc: Controller) -> None:
-        if not isinstance(mpc, Controller):
-            raise ArgumentError("mpc must be a controller, from tubegen.load or tubegen.compile")
         super().__init__()
-        self._mpc = copy.copy(mpc)
+        self._mpc = copy.copy(as_controller(mpc))
         self.blocks = torch.nn.ParameterDict()
         for name, value in mpc.parameters.items():
             if hasattr(self.blocks, name):
@@ -48,7 +46,7 @@ class MPCLayer(torch.nn.Module):
 
     def controller(self) -> Controller:
         """A controller of its own with the present parameters."""
-        with self._mpc._lock:
+        with self._mpc.engine.exclusive():
             self._adopt(self._symmetric_blocks())
             return copy.copy(self._mpc)
 
@@ -64,7 +62,7 @@ class MPCLayer(torch.nn.Module):
             self._mpc.update(**values)
 
     def _evaluate(self, output: Output, states: Any, references: Any, actions: Any) -> torch.Tensor:
-        nx, nu = self._mpc._nx, self._mpc._nu
+        nx, nu = self._mpc.engine.states, self._mpc.engine.actions
         inputs = {"state": _as_batch("states", states, nx)}
         batch = inputs["state"].shape[:-1]
         if actions is not None:
@@ -87,7 +85,7 @@ class MPCLayer(torch.nn.Module):
             for name, tensor in (inputs | blocks).items()
             if tensor.requires_grad and torch.is_grad_enabled()
         }
-        with self._mpc._lock:
+        with self._mpc.engine.exclusive():
             self._adopt(blocks)
             results, derivatives = solve_with_derivatives(
                 self._mpc, output, points, rows[0], rows[1], tracked

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from tubegen.data.logs import LogOptions
 from tubegen.errors import ArgumentError
+from tubegen.files.log_options import LogOptions
 from tubegen.identification.identify import identify, identify_log
 
 

@@ -3,8 +3,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from tubegen.data.logs import LogOptions
-from tubegen.data.signals import read_signals
+from tubegen.files.log_options import LogOptions
+from tubegen.files.signal_log import read_signals
 from tubegen.identification.identify import identify
 
 LOGS = Path(__file__).parents[3] / "shared" / "logs"

@@ -3,9 +3,9 @@ from datetime import datetime, timedelta
 import numpy as np
 import pytest
 
-from tubegen.data.logs import LogOptions
-from tubegen.data.signals import read_signals
 from tubegen.errors import ArgumentError
+from tubegen.files.log_options import LogOptions
+from tubegen.files.signal_log import read_signals
 
 # The heater is the row's number and a half, so a run shows which rows it holds.
 ROWS = [f"{i}.5,-0.25" for i in range(6)]

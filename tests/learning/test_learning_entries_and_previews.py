@@ -8,7 +8,7 @@ import pytest
 import tubegen
 from cases import cart
 from tubegen import plots
-from tubegen.plants.model import ModelPlant
+from tubegen.simulation.model_plant import ModelPlant
 from tubegen.simulation.noise import on_vertices
 
 PUSH = np.array([[0.005], [0.1]])

@@ -8,8 +8,8 @@ import tubegen
 from agreement import assert_same_solution, assert_same_tube
 from cases import as_problem, random_data, random_queries, vertices_of_disturbance
 from reference import Reference
+from tubegen.compiler.margins import row_spans
 from tubegen.compiler.penalty import penalty_of
-from tubegen.compiler.precision import row_spans
 
 TRACKING, EXACT, NARROW, WIDE = {"terminal_set": "tracking"}, {"exact": True}, {"entries": -1}, {"entries": 1}
 

@@ -22,8 +22,11 @@ def solve_with_derivatives(
     wanted: Collection[str],
 ) -> tuple[Array, dict[str, Array]]:
     """The outputs as `(batch, size)`, and each wanted derivative as `(batch, size, *shape)`."""
-    size = mpc._nu if output == "action" else 1
-    shapes = mpc._shapes | {"state": (mpc._nx,), "action": (mpc._nu,)}
+    size = mpc.engine.actions if output == "action" else 1
+    shapes = mpc.engine.manifest.parameters.shapes | {
+        "state": (mpc.engine.states,),
+        "action": (mpc.engine.actions,),
+    }
     results = np.empty((len(states), size))
     derivatives = {name: np.empty((len(states), size, *shapes[name])) for name in wanted}
     for row, state in enumerate(states):

@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from tubegen.arrays import Array, spread_over
 from tubegen.errors import ArgumentError
-from tubegen.runtime.controller import Controller, _solve_error
-from tubegen.runtime.solution import LAST_USABLE, STATUSES, Status
+from tubegen.runtime.controller import Controller, as_controller
+from tubegen.runtime.solution import Status
 
 _FAR, _MAX_RETRIES = 100.0, 10
 
@@ -32,17 +32,15 @@ class SafetyFilter:
     """
 
     def __init__(self, mpc: Controller, weight: ArrayLike = 1.0) -> None:
-        if not isinstance(mpc, Controller):
-            raise ArgumentError("mpc must be a controller, from tubegen.load or tubegen.compile")
-        self.mpc = mpc
-        self._weight = spread_over("weight", weight, (mpc._nu,))
+        self.mpc = as_controller(mpc)
+        self._weight = spread_over("weight", weight, (mpc.engine.actions,))
         if self._weight.min() <= 0:
             raise ArgumentError(f"weight must be positive; got {self._weight.min():g}")
 
     def __call__(self, s: ArrayLike, proposed: ArrayLike) -> FilteredAction:
         """Raises `SolveError` if there is no usable action at all."""
-        state, target = self.mpc._as_state(s), self.mpc._as_action(proposed, "proposed")
-        with self.mpc._lock:
+        state, target = self.mpc.engine.as_state(s), self.mpc.engine.as_action(proposed, "proposed")
+        with self.mpc.engine.exclusive():
             own = self.mpc.solve(state)
             size = np.abs(own.actions).max()
             filtered = self._nearest(state, target)
@@ -60,13 +58,5 @@ class SafetyFilter:
         return filtered
 
     def _nearest(self, state: Array, target: Array) -> FilteredAction:
-        """As `mpc.explore`, which keeps the status to itself.
-
-        Solving for `Q` could not recover that: the penalty is not exact on the edge of the safe actions.
-        """
-        mpc, action = self.mpc, np.empty(len(target))
-        weight = mpc._overriding(self._weight)
-        code = mpc._call(mpc._c.explore, state, None, None, weight, target, action)
-        if code > LAST_USABLE:
-            raise _solve_error(STATUSES[code])
-        return FilteredAction(action, STATUSES[code])
+        engine = self.mpc.engine
+        return FilteredAction(*engine.explore(state, None, None, engine.overriding(self._weight), target))

@@ -25,7 +25,7 @@ class SafetyWrapper(gymnasium.Wrapper[Any, Any, Any, Any]):
             raise ArgumentError("env must be a gymnasium environment")
         super().__init__(env)
         self._filter, self._strict = SafetyFilter(mpc, weight), strict
-        for name, size in (("observation_space", mpc._nx), ("action_space", mpc._nu)):
+        for name, size in (("observation_space", mpc.engine.states), ("action_space", mpc.engine.actions)):
             space = getattr(env, name, None)
             if not isinstance(space, gymnasium.spaces.Box) or space.shape != (size,):
                 raise ArgumentError(f"env.{name} is {space}; the controller needs a Box of shape ({size},)")
@@ -61,4 +61,4 @@ class SafetyWrapper(gymnasium.Wrapper[Any, Any, Any, Any]):
 
     def _remember(self, observation: Any) -> None:
         self._state = None  # so that a bad observation does not leave the last state in force
-        self._state = self._filter.mpc._as_state(observation, "the observation of env")
+        self._state = self._filter.mpc.engine.as_state(observation, "the observation of env")

@@ -8,6 +8,7 @@ from functools import partial
 from importlib.util import find_spec
 from typing import Any, Protocol
 
+import casadi
 import numpy as np
 import scipy.sparse as sparse
 
@@ -32,8 +33,6 @@ Form = Callable[[], Peer]
 def is_installed(name: str) -> bool:
     if name not in _THROUGH_CASADI:
         return find_spec(name.lower()) is not None
-    import casadi
-
     with _quiet():
         return bool(casadi.has_conic(name.lower()))
 
@@ -69,7 +68,7 @@ class Daqp:
     """One model that is updated, and so warm-started. A cold one keeps its factors but no active set."""
 
     def __init__(self, qp: QP, cold: bool = False) -> None:
-        import daqp
+        import daqp  # optional
 
         # DAQP takes the limits that outnumber the rows as bounds on the first variables.
         start = 0 if np.isfinite(qp.limits[:, : qp.size]).any() or not len(qp.rows) else qp.size
@@ -99,7 +98,7 @@ class Daqp:
 
 class Osqp:
     def __init__(self, qp: QP, tolerance: float) -> None:
-        import osqp
+        import osqp  # optional
 
         kept = np.isfinite(qp.limits[0]) | np.isfinite(qp.limits[1])
         kept[0] |= not kept.any()  # OSQP cannot update an empty set of rows
@@ -127,7 +126,7 @@ class Osqp:
 
 class Piqp:
     def __init__(self, qp: QP, method: str, gap: float) -> None:
-        import piqp
+        import piqp  # optional
 
         dense = method == "dense_cholesky"
         matrix: Any = np.asfortranarray if dense else sparse.csc_matrix
@@ -162,8 +161,6 @@ class _Conic:
     """A solver of CasADi's, called through buffers so that no matrix is converted at each step."""
 
     def __init__(self, qp: QP, plugin: str, options: dict[str, Any]) -> None:
-        import casadi
-
         hessian, rows = (casadi.DM(sparse.csc_matrix(matrix)) for matrix in (qp.hessian, qp.rows))
         shapes = {"h": hessian.sparsity(), "a": rows.sparsity()}
         with _quiet():

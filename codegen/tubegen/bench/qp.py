@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from tubegen.arrays import Array
 from tubegen.errors import SolveError
-from tubegen.problem.linear_program import LinearProgram
 from tubegen.problem.problem import Problem
 from tubegen.runtime.controller import Controller
+from tubegen.sets.linear_program import LinearProgram
 
 
 @dataclass(frozen=True, eq=False)
@@ -161,7 +161,7 @@ def _cost(problem: Problem, has_preview: bool) -> tuple[Any, Array]:
 
 def _stages(mpc: Controller) -> list[_Stage]:
     constraints, terminal = mpc.current_problem().constraints, mpc.terminal_set
-    rows, upper = np.hstack([constraints.C, constraints.D]), -constraints.c - mpc.tightening[:-1]
+    rows, upper = constraints.rows, -constraints.c - mpc.tightening[:-1]
     on_action = constraints.D.any(axis=1)
     parts = [(rows[on_action], upper[0, on_action]), *((rows, later) for later in upper[1:])]
     if mpc.problem.terminal_set != "tracking":

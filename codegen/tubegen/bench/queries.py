@@ -1,16 +1,21 @@
 """A closed loop, recorded so that every solver is given the same QPs in the same order."""
 
+import copy
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import NDArray
 
 from tubegen.arrays import Array
-from tubegen.problem.polytope import Polytope
 from tubegen.problem.problem import Problem
 from tubegen.runtime.controller import Controller
 from tubegen.runtime.loop_controller import LoopController
 from tubegen.runtime.solution import Status
+from tubegen.sets.polytope import Polytope
+from tubegen.simulation.history import History
+from tubegen.simulation.loop_plant import LoopPlant
+from tubegen.simulation.model_plant import ModelPlant
+from tubegen.simulation.runner import ClosedLoop, simulate
 
 _STEPS_BETWEEN_JUMPS = 20
 _SETTLING_STEPS = 100
@@ -51,19 +56,63 @@ class Queries:
         return Queries(self.states[chosen], self.references[chosen], steps)
 
 
+class _Recorder:
+    """Stands in for a learner, to keep what each of a loop's steps was given and what it solved."""
+
+    def __init__(self, control: LoopController) -> None:
+        self._control = self.started = control
+        self.arguments: list[tuple[Array, Array, Array | None]] = []
+        self.solved: list[tuple[Array, Array]] = []
+
+    def act(self, s: Array, reference: Array, *, measured: Array | None = None) -> Array:
+        self.started = self.started if self.arguments else copy.copy(self._control)
+        self.arguments.append((s, reference[0], None if measured is None else measured[0]))
+        u = self._control.step(*self.arguments[-1])
+        self.solved.append(self._control.last_query())
+        return u
+
+    def observe(self, *transition: object, **options: object) -> float:
+        return np.nan
+
+
+def recorded_steps(control: LoopController, plant: LoopPlant, steps: int, seed: int) -> Queries:
+    control = copy.copy(control)
+    ClosedLoop(control, run := _Recorder(control), plant, steps, seed).start().finish()
+    states, references = map(np.array, zip(*run.solved, strict=True))
+    return Queries(
+        states,
+        references,
+        Steps(run.started, run.arguments, np.arange(steps), plant.loop.plant.operating_point[0]),
+    )
+
+
 def jumping_loop(mpc: Controller, steps: int, seed: int) -> Queries:
     """A loop for any problem: noise in its disturbance set, and a jump of the state now and then."""
     problem, rng = mpc.problem, np.random.default_rng(seed)
-    corners = _some_corners(problem._bounded_set, rng) @ problem.Bw.T
+    corners = _some_corners(problem.blocks.W, rng)
+
+    def run(start: Array, noise: Array) -> History:
+        draws = iter(noise)
+        return simulate(
+            mpc, ModelPlant(problem, lambda _: next(draws), problem, start, problem.reference), len(noise)
+        )
+
     noise = rng.dirichlet(np.full(len(corners), 1 / len(corners)), steps) @ corners
-    state = rest = _resting_state(mpc, corners.mean(axis=0))
-    reach, states = _reach(problem, rest), np.empty((steps, len(rest)))
-    for step in range(steps):
-        if step % _STEPS_BETWEEN_JUMPS == 0:
-            state = _jump(mpc, rest, 2 * rng.uniform(-reach, reach))
-        states[step] = state
-        state = problem.A @ state + problem.B @ mpc.act(state) + problem.b + noise[step]
-    return Queries(states, np.tile(problem.reference, (steps, 1)))
+    rest = run(problem.terminal_center[0], np.tile(corners.mean(axis=0), (_SETTLING_STEPS, 1))).next_states[
+        -1
+    ]
+    reach, parts = (
+        _reach(problem, rest),
+        np.split(noise, range(_STEPS_BETWEEN_JUMPS, steps, _STEPS_BETWEEN_JUMPS)),
+    )
+    states = [run(_jump(mpc, rest, 2 * rng.uniform(-reach, reach)), part).states for part in parts]
+    return Queries(np.vstack(states), np.tile(problem.reference, (steps, 1)))
+
+
+def usual_queries(mpc: Controller, steps: int, seed: int) -> Queries:
+    if isinstance(mpc, LoopController):
+        return recorded_steps(mpc, LoopPlant(mpc), steps, seed)
+    return jumping_loop(mpc, steps, seed)
 
 
 def _some_corners(disturbance: Polytope, rng: np.random.Generator) -> Array:
@@ -71,14 +120,6 @@ def _some_corners(disturbance: Polytope, rng: np.random.Generator) -> Array:
         return disturbance.vertices
     farthest = disturbance.farthest_point_function()
     return np.array([farthest(direction) for direction in rng.normal(size=(32, disturbance.dimension))])
-
-
-def _resting_state(mpc: Controller, w: Array) -> Array:
-    problem = mpc.problem
-    state = problem.terminal_center[0]
-    for _ in range(_SETTLING_STEPS):
-        state = problem.A @ state + problem.B @ mpc.act(state) + problem.b + w
-    return state
 
 
 def _reach(problem: Problem, rest: Array) -> Array:

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Sequence
 from importlib import import_module
 from importlib.metadata import version
+from importlib.resources import files
 
 import tubegen
 from tubegen.cli import commands
@@ -14,7 +15,8 @@ from tubegen.cli.outcome import Outcome
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Exits with 0 on success, 1 on an error or a failed check, 2 on wrong usage and 130 on Ctrl-C."""
-    arguments = _parser().parse_args(argv)
+    words = sys.argv[1:] if argv is None else list(argv)
+    arguments = _parser(words[0] if words else "").parse_args(words)
     try:
         outcome: Outcome = arguments.run(arguments)
     except tubegen.Error as error:
@@ -40,16 +42,20 @@ def _print(text: str) -> None:
     print(text.encode(encoding, "backslashreplace").decode(encoding))
 
 
-def _parser() -> argparse.ArgumentParser:
+def _parser(chosen: str) -> argparse.ArgumentParser:
+    """Only the chosen command is imported, so that `--help` is quick."""
     parser = argparse.ArgumentParser(prog="tubegen", description=tubegen.__doc__, allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"tubegen {version('tubegen')}")
     subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for found in pkgutil.iter_modules(commands.__path__):
-        module = import_module(f"{commands.__name__}.{found.name}")
-        description = module.__doc__ or ""
+        source = files(commands).joinpath(f"{found.name}.py").read_text("utf-8")
+        description = source.split('"""')[1]
         command = subparsers.add_parser(
             found.name, help=description.splitlines()[0], description=description, allow_abbrev=False
         )
+        if found.name != chosen:
+            continue
+        module = import_module(f"{commands.__name__}.{found.name}")
         module.configure(command)
         command.add_argument("--json", action="store_true", help="print the result as one JSON object")
         command.set_defaults(run=module.run)

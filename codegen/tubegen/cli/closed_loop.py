@@ -4,14 +4,13 @@ import argparse
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING
+
+from tqdm import tqdm
 
 from tubegen.arrays import as_count
 from tubegen.errors import ArgumentError
-from tubegen.problem.names import shown
-
-if TYPE_CHECKING:
-    from tubegen.report.summary import Summary
+from tubegen.names import shown
+from tubegen.simulation.summary import Summary
 
 _MOST_STEPS = 10_000_000
 
@@ -29,13 +28,12 @@ def as_steps(steps: int) -> int:
 @contextmanager
 def progress_bar(description: str, total: int) -> Iterator[Callable[..., object]]:
     """Gives a callback that takes the number of the step. A resumed run does not start at zero."""
-    from tqdm import tqdm
 
     with tqdm(total=total, desc=description, unit="step", leave=False) as bar:
         yield lambda step, *_: bar.update(min(step + 1, total) - bar.n)
 
 
-def summary_lines(summary: "Summary") -> list[str]:
+def summary_lines(summary: Summary) -> list[str]:
     lines = [f"{label}: {value}" for label, value in summary.facts()]
     broken = [row for row in summary.constraints if row.violations]
     return lines + [

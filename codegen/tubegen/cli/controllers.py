@@ -3,12 +3,11 @@
 import argparse
 import re
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import tubegen
-
-if TYPE_CHECKING:
-    from tubegen.learning.learner import Learner
+from tubegen.learning.learner import Learner
+from tubegen.problem.problem import as_controller_name
+from tubegen.problem.toml_document import is_loop_file
 
 
 def add_controller_argument(parser: argparse.ArgumentParser) -> None:
@@ -32,13 +31,12 @@ def is_problem_file(path: Path) -> bool:
     return not (path.is_dir() or is_checkpoint(path))
 
 
-def read_problem_file(path: Path) -> "tubegen.Problem | tubegen.Loop":
-    from tubegen.problem.toml_document import is_loop_file
+def read_problem_file(path: Path) -> tubegen.Problem | tubegen.Loop:
 
     return (tubegen.Loop if is_loop_file(path) else tubegen.Problem).from_file(path)
 
 
-def read_stated(path: Path) -> "tubegen.Problem | tubegen.Loop | tubegen.LoopController":
+def read_stated(path: Path) -> tubegen.Problem | tubegen.Loop | tubegen.LoopController:
     """With the learned parameters, if there are any. Only its controller has those of a loop."""
     if is_problem_file(path):
         return read_problem_file(path)
@@ -46,16 +44,8 @@ def read_stated(path: Path) -> "tubegen.Problem | tubegen.Loop | tubegen.LoopCon
     return mpc if isinstance(mpc, tubegen.LoopController) else mpc.current_problem()
 
 
-def model_of(mpc: tubegen.Controller) -> "tubegen.Problem | tubegen.Plant":
-    """What a log of the plant is read by."""
-    from tubegen.loops.stored import loop_of
-
-    return loop_of(mpc).plant if isinstance(mpc, tubegen.LoopController) else mpc.current_problem()
-
-
 def name_after(path: Path) -> str:
     """A controller's name for a new problem file."""
-    from tubegen.problem.problem import as_controller_name
 
     try:
         return as_controller_name(re.sub(r"[ .-]", "_", path.stem))
@@ -63,7 +53,7 @@ def name_after(path: Path) -> str:
         return "controller"
 
 
-def open_controller(path: Path) -> tuple[tubegen.Controller, "Learner | None"]:
+def open_controller(path: Path) -> tuple[tubegen.Controller, Learner | None]:
     """The controller and, from a checkpoint, its learner."""
     if is_checkpoint(path):
         learner = tubegen.load_checkpoint(path)

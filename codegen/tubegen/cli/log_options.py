@@ -2,14 +2,11 @@
 
 import argparse
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from tubegen.data.log_options import LogOptions
-
-if TYPE_CHECKING:
-    from tubegen.data.logs import Log
-    from tubegen.loops.plant import Plant
-    from tubegen.problem.problem import Problem
+from tubegen.files.log_options import LogOptions
+from tubegen.identification.logs import Log, read_transitions
+from tubegen.loops.plant import Plant
+from tubegen.problem.problem import Problem
 
 
 def add_log_options(parser: argparse.ArgumentParser) -> None:
@@ -35,11 +32,10 @@ def add_log_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--encoding", help="the code page, such as cp1252")
 
 
-def read_log_with_options(path: Path, model: "Problem | Plant", arguments: argparse.Namespace) -> "Log":
+def read_log_with_options(path: Path, model: Problem | Plant, arguments: argparse.Namespace) -> Log:
     """The result has `transitions`, and prints as one line on what was read and what was left out."""
-    from tubegen.data.logs import read
 
-    return read(path, model, log_options(arguments))
+    return read_transitions(path, model, log_options(arguments))
 
 
 def log_options(arguments: argparse.Namespace) -> LogOptions:
@@ -59,3 +55,13 @@ def _name_and_header(text: str) -> tuple[str, str]:
     if not name or not header:
         raise argparse.ArgumentTypeError(f"write NAME=HEADER, as in position=x1; got {text!r}")
     return name, header
+
+
+def add_confidence_option(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--confidence",
+        type=float,
+        default=0.99,
+        metavar="LEVEL",
+        help="of the risk bound (default: %(default)s)",
+    )

@@ -34,7 +34,7 @@ def check_loop(given: Loop | LoopController) -> Outcome:
         lines.append(
             f"{room.signal:{width}} {' '.join(f'{number:10.5g}' for number in numbers)} {room.share:6.0%}"
         )
-    rows, memory = len(control.terminal_set.m), len(control._memory)
+    rows, memory = len(control.terminal_set.m), control.engine.workspace_bytes
     lines += [*held, "The tube fits.", f"Terminal set: {rows} rows", f"Memory: {memory} bytes of workspace"]
     found = {"limits": [asdict(room) for room in rooms], "setpoint_ranges": ranges}
     return Outcome({**data, **found, "terminal_rows": rows, "memory_bytes": memory}, "\n".join(lines))

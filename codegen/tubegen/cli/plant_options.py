@@ -3,18 +3,18 @@
 import argparse
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import tubegen
 from tubegen.arrays import Array, as_count, as_number
-from tubegen.cli.controllers import is_problem_file, model_of
+from tubegen.cli.controllers import is_problem_file
 from tubegen.cli.log_options import add_log_options, read_log_with_options
 from tubegen.errors import ArgumentError
-
-if TYPE_CHECKING:
-    from tubegen.data.logs import Log
-    from tubegen.plants.model import ModelPlant
-    from tubegen.simulation.loop_plant import LoopPlant
+from tubegen.identification.logs import Log
+from tubegen.loops.stored import model_of
+from tubegen.problem.disturbances import disturbances_of
+from tubegen.simulation import noise as draws
+from tubegen.simulation.loop_plant import LoopPlant
+from tubegen.simulation.model_plant import ModelPlant, read_plant
 
 
 def add_plant_options(parser: argparse.ArgumentParser) -> None:
@@ -53,9 +53,7 @@ def add_plant_options(parser: argparse.ArgumentParser) -> None:
 
 def plant_from_options(
     mpc: tubegen.Controller, arguments: argparse.Namespace
-) -> tuple["ModelPlant | LoopPlant", "Log | None"]:
-    from tubegen.plants.model import ModelPlant
-    from tubegen.simulation import noise as draws
+) -> tuple[ModelPlant | LoopPlant, Log | None]:
 
     as_count("--seed", arguments.seed, least=0)
     if isinstance(mpc, tubegen.LoopController):
@@ -64,18 +62,19 @@ def plant_from_options(
     start = _changed("--start", stated.terminal_center[0], stated.state_names, arguments.start)
     names = stated.state_names + stated.action_names
     reference = _changed("--reference", stated.reference, names, arguments.reference)
-    model = mpc.current_problem() if arguments.plant is None else _read_plant(arguments.plant, stated)
+    model = mpc.current_problem() if arguments.plant is None else read_plant(arguments.plant, stated)
     log = None if arguments.log is None else read_log_with_options(arguments.log, stated, arguments)
     noise = (
-        draws.resampled(log.residuals(model)) if log else draws.from_set(arguments.noise, model._bounded_set)
+        draws.resampled(disturbances_of(model, log.transitions))
+        if log
+        else draws.from_set(arguments.noise, model.blocks.W)
     )
     return ModelPlant(model, noise, stated if arguments.plant is None else model, start, reference), log
 
 
 def _loop_plant(
     control: tubegen.LoopController, arguments: argparse.Namespace
-) -> tuple["LoopPlant", "Log | None"]:
-    from tubegen.simulation.loop_plant import LoopPlant
+) -> tuple[LoopPlant, Log | None]:
 
     other = None if arguments.plant is None else tubegen.Loop.from_file(arguments.plant).plant
     log = arguments.log and read_log_with_options(arguments.log, other or model_of(control), arguments)
@@ -86,30 +85,19 @@ def _loop_plant(
 
 def plant_warnings(mpc: tubegen.Controller, arguments: argparse.Namespace) -> list[str]:
     """Where the controller's own problem is a poor stand-in for the plant."""
-    path, varying = arguments.controller, mpc.problem._varying
+    path, vary = arguments.controller, mpc.problem.blocks.vary
     may_be_learned = arguments.plant is None and not is_problem_file(path)
     causes = {
-        "the plant is the controller's own model": not varying.isdisjoint("ABb"),
+        "the plant is the controller's own model": vary("A", "B", "b"),
         "the cost is the folder's own H and h": path.is_dir()
-        and not (varying.isdisjoint("Hh") or isinstance(mpc, tubegen.LoopController)),
+        and vary("H", "h")
+        and not isinstance(mpc, tubegen.LoopController),
     }
     return [
         f"Warning: {cause}, which may have been learned. Give the first problem file as --plant."
         for cause, is_present in causes.items()
         if may_be_learned and is_present
     ]
-
-
-def _read_plant(path: Path, stated: "tubegen.Problem") -> "tubegen.Problem":
-    plant = tubegen.Problem.from_file(path)
-    found, expected = ([*problem.state_names, *problem.action_names] for problem in (plant, stated))
-    if found != expected or plant.B.shape != stated.B.shape:
-        raise ArgumentError(f"{path} has the states and actions {found}, but the controller has {expected}")
-    if len({plant.sampling_time, stated.sampling_time} - {None}) > 1:
-        raise ArgumentError(
-            f"{path} has sampling_time {plant.sampling_time}, but the controller has {stated.sampling_time}"
-        )
-    return plant
 
 
 def _changed(flag: str, default: Array, names: Sequence[str], given: list[tuple[str, float]] | None) -> Array:

@@ -13,7 +13,8 @@ from itertools import groupby
 import casadi as ca
 
 from tubegen.compiler.precision import Precision
-from tubegen.problem.tape import Step, steps_of
+from tubegen.expressions.tape import steps_of
+from tubegen.expressions.values import Step
 
 _SUM, _PRODUCT, _SIGN, _ATOM = range(4)
 _ARITHMETIC = {"add": ("+", _SUM), "sub": ("-", _SUM), "mul": ("*", _PRODUCT), "div": ("/", _PRODUCT)}

@@ -7,7 +7,7 @@ from scipy.optimize import nnls
 
 from tubegen.arrays import Array
 from tubegen.problem.problem import Problem
-from tubegen.tube.host_tube import HostTube
+from tubegen.tube.tightening import Tightening
 
 # A state that takes more is passed over, since the work grows with the cube of the rows.
 _MAX_ROUNDS = 10
@@ -40,7 +40,7 @@ def riccati_stages(problem: Problem) -> list[Stage]:
 
 def path_lengths(problem: Problem, stages: list[Stage]) -> tuple[Array, list[Array]]:
     """The length of each constraint's gradient in `v` by stage, and the Gramians of the states in `v`."""
-    rows, gramians = np.hstack([problem.constraints.C, problem.constraints.D]), [np.zeros_like(problem.A)]
+    rows, gramians = problem.constraints.rows, [np.zeros_like(problem.A)]
     lengths = []
     for stage in stages[:-1]:
         lengths.append(_lengths(rows, stage, gramians[-1]))
@@ -59,10 +59,10 @@ def _lengths(rows: Array, stage: Stage, gramian: Array) -> Array:
 class HostQP:
     """Its rows are each stage's constraints, and then the terminal rows."""
 
-    def __init__(self, problem: Problem, tube: HostTube) -> None:
+    def __init__(self, problem: Problem, tube: Tightening) -> None:
         self._problem = problem
         self._model = np.hstack([problem.A, problem.B])
-        self._rows = np.hstack([problem.constraints.C, problem.constraints.D])
+        self._rows = problem.constraints.rows
         self.stages = riccati_stages(problem)
         self.limits = np.concatenate([tube.path_limits.ravel(), tube.terminal_bounds])
         # Terminal rows over the whole of their stage.

@@ -6,42 +6,30 @@ from typing import Any
 
 import numpy as np
 
+from tubegen.problem.blocks import COST_BLOCKS
 from tubegen.problem.disturbances import enters_directly
 from tubegen.problem.problem import Problem
-from tubegen.problem.stored import to_plain
+from tubegen.problem.stored import StoredProblem
 
 _SETTINGS = ("name", "horizon", "discount", "penalty", "terminal_set", "learn")
-_FIXED = (
-    "A",
-    "B",
-    "b",
-    "H",
-    "h",
-    "P",
-    "p",
-    "K",
-    "c",
-    "initial_hessian",
-    "initial_gradient",
-    "initial_offset",
-)
+_FIXED = (*COST_BLOCKS, "A", "B", "b", "K", "c")
 # A sampled model, and the default P and K, have rounding noise where they should have zeros.
 _COMPUTED = ("A", "B", "b", "P", "K")
 
 
 def identity(problem: Problem) -> str:
     """Eight bytes, in hexadecimal. Stored blobs carry them, so those of a problem must never change."""
-    set_blocks = ("vertices",) if "vertices" in problem._varying else ("M", "m")
+    set_blocks = ("vertices",) if problem.blocks.vary("vertices") else ("M", "m")
     numbers = {"C": problem.constraints.C, "D": problem.constraints.D}
     numbers["center"] = np.concatenate(problem.terminal_center)
     if not enters_directly(problem.Bw):
         numbers["Bw"] = problem.Bw
-    for name in (*_FIXED, *set_blocks, *problem._parameters):
-        value = problem._value(name)
-        numbers[name] = np.zeros_like(value) if name in (*problem.learn, *problem._varying) else value
+    for name in (*_FIXED, *set_blocks, *problem.blocks.parameters):
+        value = problem.blocks[name]
+        numbers[name] = np.zeros_like(value) if problem.blocks.vary(name) else value
     described = {key: getattr(problem, key) for key in _SETTINGS}
     described |= {name: _rounded(value, name in _COMPUTED) for name, value in numbers.items()}
-    described["expressions"] = to_plain(problem)["expressions"]
+    described["expressions"] = StoredProblem.of(problem).expressions
     return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()[:16]
 
 

@@ -5,7 +5,6 @@ from functools import partial
 
 import casadi as ca
 
-from tubegen.arrays import Array
 from tubegen.compiler.c_printer import Kernel, print_kernel
 from tubegen.compiler.layout import Layout
 from tubegen.compiler.precision import Precision
@@ -38,8 +37,8 @@ def parameter_kernels(layout: Layout, precision: Precision) -> list[Kernel]:
     ]
 
 
-def stage_kernels(layout: Layout, rows: Array, dense_model: bool, precision: Precision) -> list[Kernel]:
-    """The model, the constraint `rows` and the costs of one stage, with their derivatives."""
+def stage_kernels(layout: Layout, precision: Precision) -> list[Kernel]:
+    """The model, the constraint rows and the costs of one stage, with their derivatives."""
     kernel = partial(_print, precision)
     model, data = layout.matrix("model"), {"data": layout.data}
     nx, nz = model.shape
@@ -47,8 +46,10 @@ def stage_kernels(layout: Layout, rows: Array, dense_model: bool, precision: Pre
     costate, affine = ca.SX.sym("costate", nx), ca.SX.sym("affine")
     parts = {"x": z[:nx], "u": z[nx:]}
 
-    kernels = [kernel("constraint_rows", "C x + D u", {"z": z}, {"rows": ca.sparsify(ca.DM(rows)) @ z})]
-    if not dense_model:
+    kernels = [
+        kernel("constraint_rows", "C x + D u", {"z": z}, {"rows": ca.sparsify(ca.DM(layout.rows)) @ z})
+    ]
+    if not layout.is_dense:
         step, pulled = layout.matrix("b") + model @ z, model.T @ costate
         kernels += [
             kernel("sparse_step", "A x + B u + b", data | parts, {"next": step}),

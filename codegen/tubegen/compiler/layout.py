@@ -8,8 +8,8 @@ import casadi as ca
 import numpy as np
 
 from tubegen.arrays import Array
+from tubegen.expressions.symbols import as_column, at_defaults
 from tubegen.problem.blocks import COST_BLOCKS, SYMMETRIC_BLOCKS
-from tubegen.problem.parameters import as_column, at_defaults
 from tubegen.problem.problem import Problem
 
 
@@ -28,13 +28,13 @@ class Layout:
 
     def __init__(self, problem: Problem, can_grow: bool) -> None:
         self._problem = problem
-        disturbance = problem._bounded_set
-        if "vertices" in problem._varying:
+        disturbance = problem.blocks.W
+        if problem.blocks.vary("vertices"):
             self.support, set_blocks = "vertices", ["vertices"]
         else:
-            is_box = disturbance.is_box and "M" not in problem._varying
+            is_box = disturbance.is_box and not problem.blocks.vary("M")
             self.support, set_blocks = "box" if is_box else "facets", ["M", "m"]
-        self.set_size = len(problem._value(set_blocks[-1]))
+        self.set_size = len(problem.blocks[set_blocks[-1]])
 
         self._symbols = {name: self._symbol(name) for name in problem.learn}
         self.parameters = ca.vertcat(ca.SX(0, 1), *self._symbols.values())
@@ -59,6 +59,11 @@ class Layout:
             self.blocks[name] = Block(value, expression, varies, self.data_size)
             self.data_size += varies * value.size
         self.data = ca.SX.sym("data", self.data_size)
+        self.closed_loop_varies = self.blocks["model"].varies or self.blocks["K"].varies
+        self.rows = problem.constraints.rows if len(problem.constraints.c) else np.zeros((1, len(problem.H)))
+        model = self.matrix("model")
+        # Whether SIMD over the whole model beats a kernel that skips its zeros.
+        self.is_dense = bool(model.nnz() >= max(64, model.numel() / 3))
 
     def expanded(self) -> ca.SX:
         """The data, from the parameters and the enlargement."""
@@ -79,29 +84,33 @@ class Layout:
         """The parameters' `value`, `lower` or `upper`."""
         problem, parts = self._problem, [np.empty(0)]
         for name in problem.learn:
-            value = problem._value(name)
+            value = problem.blocks[name]
             plain: Any = {"value": value, "lower": -np.inf, "upper": np.inf}[field]
-            parts.append(np.broadcast_to(getattr(problem._parameters.get(name), field, plain), value.shape))
+            parts.append(
+                np.broadcast_to(getattr(problem.blocks.parameters.get(name), field, plain), value.shape)
+            )
         return np.concatenate([part.ravel() for part in parts])
 
     def _symbol(self, name: str) -> ca.SX:
-        declared = self._problem._parameters.get(name)
-        return declared.symbols if declared else ca.SX.sym(name, self._problem._value(name).size)
+        declared = self._problem.blocks.parameters.get(name)
+        return declared.symbols if declared else ca.SX.sym(name, self._problem.blocks[name].size)
 
     def _stated(self, name: str) -> tuple[Array, ca.SX]:
         problem = self._problem
-        value = problem._value(name)
+        value = problem.blocks[name]
         if name == "c" and value.size == 0:  # C has no empty arrays, so one row that always holds stands in
             return -np.ones(1), ca.SX(-1)
-        if name not in problem._varying:
+        if not problem.blocks.vary(name):
             expression = as_column(value)
         elif name in problem.learn:
             expression = self._symbols[name]
         else:
-            fixed = [declared for key, declared in problem._parameters.items() if key not in problem.learn]
-            expression = at_defaults(as_column(problem._expressions[name]), fixed)
+            fixed = [
+                declared for key, declared in problem.blocks.parameters.items() if key not in problem.learn
+            ]
+            expression = at_defaults(as_column(problem.blocks.expressions[name]), fixed)
 
-        if name in SYMMETRIC_BLOCKS and name in problem._varying:
+        if name in SYMMETRIC_BLOCKS and problem.blocks.vary(name):
             square = _as_matrix(expression, value)
             expression = ca.vec(square + square.T) / 2
         if name == "m" and self.enlargement.numel():

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from tubegen.data.files import replacing
 from tubegen.errors import ArgumentError, BuildError
-from tubegen.runtime.manifest import MANIFEST_FILE, Manifest, digest
+from tubegen.files.storage import digest, replacing
+from tubegen.runtime.manifest import MANIFEST_FILE, Manifest
 
 
 def write_folder(folder: Path, files: Mapping[str, str], manifest: Manifest) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from tubegen.arrays import Array
 from tubegen.compiler.host_qp import path_lengths, riccati_stages
 from tubegen.problem.problem import Problem
+from tubegen.tube.propagation import Tube
 
 # Times the multiplier that it takes to move a row across its room.
 _STEEPNESS = 1e4
@@ -46,7 +47,7 @@ def _worth_of_moves(problem: Problem, weights: Array) -> Array:
     """The most slack on outputs that slack on each other row could save. The actuator would not follow."""
     C, D = problem.constraints.C, problem.constraints.D
     on_outputs, saved = ~D.any(axis=1), np.zeros(D.shape[1])
-    beyond = problem.A - problem.B @ problem.K, len(problem.A) + _STEPS_BEYOND
+    beyond = Tube(problem).closed_loop, len(problem.A) + _STEPS_BEYOND
     for dynamics, steps in ((problem.A, problem.horizon), beyond):
         response = np.zeros_like(problem.B)
         for _ in range(steps):

@@ -1,28 +1,31 @@
-"""The compiler's two entry points."""
+"""The compiler, from top to bottom: a `Source`, the `Build` that describes its C, and then text."""
 
 import os
 from pathlib import Path
 from typing import overload
 
-import numpy as np
-
-from tubegen.arrays import as_choice
-from tubegen.compiler.identity import identity
+from tubegen.compiler.build import Build, manifest_of
+from tubegen.compiler.constant_tables import constant_tables
+from tubegen.compiler.kernels import parameter_kernels, stage_kernels
+from tubegen.compiler.layout import Layout
+from tubegen.compiler.lengths import lengths_of
+from tubegen.compiler.loop_tables import loop_tables
+from tubegen.compiler.margins import margins_of, row_spans
 from tubegen.compiler.output import write_folder
-from tubegen.compiler.precision import Precision
-from tubegen.compiler.render import Source, render
-from tubegen.errors import ArgumentError
+from tubegen.compiler.penalty import penalty_of
+from tubegen.compiler.precision import precision_for
+from tubegen.compiler.project import project_of
+from tubegen.compiler.render import library_files, project_files
+from tubegen.compiler.source import Source, source_of
+from tubegen.compiler.terminal_factors import terminal_factors
 from tubegen.loops.loop import Loop
-from tubegen.loops.stored import loop_of
 from tubegen.problem.problem import Problem
-from tubegen.problem.stored import from_plain
 from tubegen.runtime.controller import Controller
-from tubegen.runtime.loading import controller_class
+from tubegen.runtime.loading import controller_of
 from tubegen.runtime.loop_controller import LoopController
 from tubegen.runtime.manifest import as_folder
-
-# Below this weight on the last stage, its share of the Riccati recursion leaves single precision's range.
-_LEAST_SINGLE_WEIGHT = 1e-12
+from tubegen.tube.tightening import Tightening
+from tubegen.tube.tracking import Freedom
 
 
 def generate(
@@ -37,11 +40,11 @@ def generate(
     Given a `Controller`, its present parameters and limits become the defaults. `control_only` leaves out
     updates and gradients, and makes the tube and the Riccati recursion constant tables.
     """
-    folder, source = as_folder(directory), _source(problem)
-    if control_only:
-        fixed = source.effective.replace(learn=())
-        source = Source(fixed, fixed, np.empty(0), source.identity, source.loop)
-    write_folder(folder, *render(source, _precision(precision, source), bool(control_only), as_project=True))
+    folder, source = as_folder(directory), source_of(problem)
+    build = _describe(source.fixed() if control_only else source, precision, bool(control_only))
+    files = library_files(build)
+    files |= project_files(build, project_of(build, files))
+    write_folder(folder, files, manifest_of(build, files))
     return folder
 
 
@@ -51,36 +54,38 @@ def compile(problem: Loop | LoopController, precision: str = "double") -> LoopCo
 def compile(problem: Problem | Controller, precision: str = "double") -> Controller: ...
 def compile(problem: Problem | Loop | Controller, precision: str = "double") -> Controller:
     """Generate, build and load a controller. The build stays in the user's cache folder."""
-    return compile_source(_source(problem), precision)
+    return compile_source(source_of(problem), precision)
 
 
 def compile_source(source: Source, precision: str, least_capacity: int = 0) -> Controller:
-    files, manifest = render(source, _precision(precision, source), False, False, least_capacity)
-    sources = {relative: text.encode() for relative, text in files.items()}
-    return controller_class(manifest)._from_sources(manifest, sources)
+    build = _describe(source, precision, False, least_capacity)
+    files = library_files(build)
+    return controller_of(manifest_of(build, files), {path: text.encode() for path, text in files.items()})
 
 
-def _source(given: Problem | Loop | Controller) -> Source:
-    if isinstance(given, Problem):
-        return Source(given, given, np.empty(0), identity(given))
-    if isinstance(given, Loop):
-        return Source(given.problem, given.problem, np.empty(0), identity(given.problem), given)
-    if not isinstance(given, Controller):
-        raise ArgumentError(
-            "problem must be a tubegen.Problem or a tubegen.Loop; read a file with Problem.from_file(path) "
-            "or Loop.from_file(path)"
-        )
-    with given._lock:
-        stated = from_plain(given._manifest.problem, given._present_blocks())
-        loop = loop_of(given) if isinstance(given, LoopController) else None
-        return Source(stated, given.current_problem(), given._enlargement, given._manifest.identity, loop)
-
-
-def _precision(name: str, source: Source) -> Precision:
-    precision = Precision(as_choice("precision", name, ("double", "single")))
-    if precision.is_single and source.problem.discount**source.problem.horizon < _LEAST_SINGLE_WEIGHT:
-        raise ArgumentError(
-            f"discount ** horizon is below {_LEAST_SINGLE_WEIGHT:g}, too small for single precision; "
-            "raise discount or shorten horizon"
-        )
-    return precision
+def _describe(source: Source, precision_name: str, control_only: bool, least_capacity: int = 0) -> Build:
+    problem, loop = source.problem, source.loop
+    precision = precision_for(problem, precision_name)
+    layout = Layout(problem, can_grow=not control_only)
+    margins = margins_of(problem, loop, precision)
+    freedom = Freedom(layout.closed_loop_varies, layout.blocks["c"].varies or loop is not None)
+    tightening = Tightening(source.effective, margins, control_only, freedom)
+    capacity = max(tightening.capacity, least_capacity, int(tightening.tracking is not None))
+    lengths = lengths_of(source, layout, tightening, capacity)
+    kernels = stage_kernels(layout, precision)
+    return Build(
+        source=source,
+        precision=precision,
+        layout=layout,
+        margins=margins,
+        tightening=tightening,
+        terminal_capacity=capacity,
+        lengths=lengths,
+        penalty=penalty_of(problem, row_spans(problem), loop is not None),
+        factors=terminal_factors(tightening.tracking)
+        if tightening.tracking and not freedom.closed_loop
+        else None,
+        closed=loop_tables(loop, problem, precision) if loop else None,
+        kernels=kernels if control_only else parameter_kernels(layout, precision) + kernels,
+        tables=constant_tables(source, tightening, lengths, precision) if control_only else None,
+    )

@@ -1,1 +1,1 @@
-"""From a log of inputs and outputs to a plant."""
+"""From logs to models, disturbance sets and their risk."""

@@ -8,7 +8,7 @@ import numpy as np
 from tubegen.errors import TubeError
 from tubegen.identification.identify import Identification
 from tubegen.loops.loop import Loop
-from tubegen.problem.names import require_name
+from tubegen.names import require_name
 
 # A move across an input's range costs this much of an error across an output's.
 _MOVE_WEIGHT = 0.1

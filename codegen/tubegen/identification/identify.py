@@ -8,9 +8,9 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from tubegen.arrays import Array, as_number
-from tubegen.data.log_options import LogOptions
-from tubegen.data.signals import Signals, Source, as_columns, read_signals
 from tubegen.errors import ArgumentError
+from tubegen.files.log_options import LogOptions
+from tubegen.files.signal_log import Signals, Source, as_columns, read_signals
 from tubegen.identification.arx import Equation
 from tubegen.identification.excitation import require_excitation
 from tubegen.identification.realisation import Realisation, realise
@@ -19,7 +19,7 @@ from tubegen.identification.selection import choose_equations
 from tubegen.identification.steady_state import steady_point
 from tubegen.identification.structures import MOST_STATES, rank_structures
 from tubegen.loops.plant import Plant
-from tubegen.problem.polytope import Polytope
+from tubegen.sets.polytope import Polytope
 
 Columns: TypeAlias = str | int | Sequence[str | int]
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from tubegen.arrays import Array
-from tubegen.data.log_header import is_column_number
 from tubegen.errors import ArgumentError
+from tubegen.files.log_header import is_column_number
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from tubegen.data.files import replacing
 from tubegen.errors import ArgumentError
+from tubegen.files.storage import replacing
 from tubegen.learning.exploration import DistanceExploration, LinearExploration
 from tubegen.learning.safe_design import SafeDesign
 from tubegen.learning.schedules import Decay
-from tubegen.problem.polytope import Polytope
+from tubegen.sets.polytope import Polytope
 
 FORMAT = 1
 _KIND = "tubegen checkpoint"

@@ -21,14 +21,14 @@ class Exploration:
     def act(
         self, mpc: Controller, s: ArrayLike, reference: ArrayLike | None, rng: np.random.Generator, step: int
     ) -> Array:
-        spread, probability = self._settings(mpc, step)
+        spread, probability = self.settings_at(mpc, step)
         if rng.random() >= probability:
             # Not `act`: exploring can lead where the penalty alone would not keep the plan free of slack.
             return mpc.explore(s, reference)
         return self._perturbed(mpc, s, reference, spread * rng.standard_normal(len(spread)), step)
 
-    def _settings(self, mpc: Controller, step: int) -> tuple[Array, float]:
-        spread = spread_over("spread", value_at(self.spread, step), (mpc._nu,))
+    def settings_at(self, mpc: Controller, step: int) -> tuple[Array, float]:
+        spread = spread_over("spread", value_at(self.spread, step), (mpc.engine.actions,))
         if spread.min() < 0:
             raise ArgumentError(f"spread must not be negative; got {spread.min():g}")
         return spread, fraction_at("probability", self.probability, step)
@@ -46,7 +46,7 @@ class LinearExploration(Exploration):
     def _perturbed(
         self, mpc: Controller, s: ArrayLike, reference: ArrayLike | None, noise: Array, step: int
     ) -> Array:
-        return mpc.explore(s, reference, slope=-mpc._action_curvature() @ noise)
+        return mpc.explore(s, reference, slope=-mpc.engine.action_curvature() @ noise)
 
 
 @dataclass(frozen=True)

@@ -1,63 +1,12 @@
-"""The convex hull of samples, kept as its vertices."""
+"""A learner's samples, as the hull that its disturbance set must hold."""
 
 from collections.abc import Callable
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from tubegen.arrays import Array, as_array, frozen
-from tubegen.learning import native
-from tubegen.problem.polytope import Polytope
-from tubegen.runtime.library import pointer
-
-
-class PointHull:
-    """The fewest points whose convex hull holds all points. They may be flat, repeated or few."""
-
-    def __init__(self, dimension: int, limit: int = 0) -> None:
-        self._c = native.library()
-        self.handle = native.owned(self._c.hull_new(dimension, limit), self._c.hull_free)
-        self._contents = self._c.hull_view(self.handle)
-
-    @property
-    def vertices(self) -> Array:
-        return frozen(self._arrays()["points"].copy())
-
-    @property
-    def is_folded(self) -> bool:
-        return bool(self._contents.facets)
-
-    def add(self, point: ArrayLike) -> None:
-        checked = as_array("w", point, (self._contents.dimension,))
-        if self._c.hull_add(self.handle, pointer(checked)) == native.OUT_OF_MEMORY:
-            raise MemoryError
-
-    def state(self) -> dict[str, Array]:
-        return {name: array.copy() for name, array in self._arrays().items()}
-
-    def restore(self, state: dict[str, Array]) -> None:
-        count, facets = len(state["points"]), len(state["reach"])
-        if self._c.hull_reserve(self.handle, count, facets) == native.OUT_OF_MEMORY:
-            raise MemoryError
-        self._contents.count, self._contents.facets = count, facets
-        for name, array in self._arrays().items():
-            array[...] = state[name]
-
-    def _arrays(self) -> dict[str, Array]:
-        dimension, count, facets = self._contents.dimension, self._contents.count, self._contents.facets
-        shapes = {
-            **dict.fromkeys(("points", "witnesses"), (count, dimension)),
-            **dict.fromkeys(("lower", "upper"), (dimension,)),
-            **{"normals": (facets, dimension), "reach": (facets,)},
-        }
-        return {name: native.view(getattr(self._contents, name), *shape) for name, shape in shapes.items()}
-
-
-def extreme_points(points: Array) -> Array:
-    hull = PointHull(points.shape[1])
-    for point in points:
-        hull.add(point)
-    return hull.vertices
+from tubegen.arrays import Array, frozen
+from tubegen.sets.hull import PointHull, extreme_points
+from tubegen.sets.polytope import Polytope
 
 
 class SampleHull:
@@ -102,7 +51,7 @@ class SampleHull:
             return Polytope(in_w, bounds - in_w @ self._model()[:, -1])
         return Polytope(np.hstack([in_stage - in_w @ self._first_model[:, :-1], in_w]), bounds)
 
-    def _outermost(self, disturbance: Polytope) -> Array:
+    def outermost(self, disturbance: Polytope) -> Array:
         """Points that `disturbance` holds only if it holds every sample."""
         if (envelope := self.envelope) is None:
             return self.vertices

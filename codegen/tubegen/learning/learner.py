@@ -2,39 +2,40 @@
 
 import math
 import os
-from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from tubegen.arrays import FLOAT, Array, as_array, as_count, as_number, as_references, last_held
 from tubegen.errors import ArgumentError
-from tubegen.learning import native
+from tubegen.learning.checkpoint import Checkpoint
 from tubegen.learning.exploration import Exploration
 from tubegen.learning.hull import SampleHull
 from tubegen.learning.loop_steps import LoopSteps
 from tubegen.learning.safe_design import SafeDesign, fixed_arrays
 from tubegen.learning.schedules import Schedule, fraction_at
 from tubegen.learning.stepper import Stepper
-from tubegen.learning.transitions import Transitions
 from tubegen.loops.samples import innovations_of
-from tubegen.problem.disturbances import disturbances_of, enters_directly
+from tubegen.native.calls import pointer
+from tubegen.problem.disturbances import disturbances_of, enters_directly, require_sizes
 from tubegen.problem.signals import Signals
-from tubegen.runtime.controller import Controller
-from tubegen.runtime.library import control_only_error, pointer
+from tubegen.problem.transitions import Transitions
+from tubegen.runtime.controller import Controller, as_controller
+from tubegen.runtime.library import control_only_error
 from tubegen.runtime.loop_controller import LoopController
+from tubegen.sets.hull import OUT_OF_MEMORY
 
 
 class Learner:
-    """A subclass chooses where each update aims."""
+    """A subclass chooses where each update aims, and has the `_KIND` that its checkpoints state."""
+
+    _KIND: ClassVar[str]
 
     def __init__(
         self, mpc: Controller, samples: ArrayLike | Transitions | None, seed: int | None, **settings: Any
     ) -> None:
-        if not isinstance(mpc, Controller):
-            raise ArgumentError("mpc must be a Controller; make one with tubegen.compile(problem)")
-        if mpc._manifest.control_only:
+        if as_controller(mpc).engine.manifest.control_only:
             raise control_only_error()
         self.mpc = mpc
         self._configure(**settings)
@@ -44,7 +45,7 @@ class Learner:
         design = self._design if self._loop is None else self._loop.keeping_measured_set(self._design)
         self._attach(fixed_arrays(mpc, design), mpc.problem.horizon + 1 if self._loop else 1)
         earlier = self._earlier_rows(samples)
-        with mpc._lock:
+        with mpc.engine.exclusive():
             self._record(pointer(earlier), len(earlier))
 
     @property
@@ -83,10 +84,8 @@ class Learner:
                 return math.nan
             s, a, s_next, reference = lifted
         elif self._has_entry:
-            state, action, after = (
-                self._checked(index, value)[None] for index, value in enumerate((s, a, s_next))
-            )
-            disturbances_of(self.mpc.problem, state, action, after)
+            rows = (self._checked(index, value)[None] for index, value in enumerate((s, a, s_next)))
+            disturbances_of(self.mpc.problem, Transitions(*rows))
         given: tuple[Any, ...] = (
             s,
             a,
@@ -94,7 +93,7 @@ class Learner:
             self._stored_reference(self._default_reference if reference is None else reference),
         )
         c, handle, newest = self._stepper.c, self._stepper.handle, self._newest_pointer
-        with self._solving():
+        with self.mpc.engine.exclusive(self._reference_rows):
             # C looks for NaN, so an array of the right kind needs no check here.
             for index, (part, value) in enumerate(zip(self._newest_parts, given, strict=True)):
                 is_ready = type(value) is np.ndarray and value.dtype is FLOAT and value.shape == part.shape
@@ -124,12 +123,30 @@ class Learner:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a checkpoint, for `tubegen.load_checkpoint`."""
-        from tubegen.learning import checkpoint  # it needs every kind of learner
+        self.to_checkpoint().write(path)
 
-        checkpoint.save(self, path)
+    def to_checkpoint(self) -> Checkpoint:
+        with self.mpc.engine.exclusive():
+            return Checkpoint(self._KIND, self._settings(), self._state(), self.mpc.engine.snapshot())
+
+    @classmethod
+    def from_checkpoint(cls, checkpoint: Checkpoint, mpc: Controller) -> Self:
+        learner = object.__new__(cls)
+        learner.mpc = mpc
+        learner._configure(**checkpoint.settings)
+        learner.resume(checkpoint)
+        return learner
+
+    def resume(self, checkpoint: Checkpoint) -> None:
+        """Go on from a checkpoint of the same problem and settings."""
+        with self.mpc.engine.exclusive():
+            is_exact = self.mpc.engine.restore(checkpoint.controller)
+            self._restore(checkpoint.state)
+            if not is_exact:  # covering the samples makes an uncertified controller so again
+                self._record(pointer(None), 0)
 
     def __getstate__(self) -> tuple[Controller, dict[str, Any], dict[str, Any]]:
-        with self.mpc._lock:
+        with self.mpc.engine.exclusive():
             return self.mpc, self._settings(), self._state()
 
     def __setstate__(self, parts: tuple[Controller, dict[str, Any], dict[str, Any]]) -> None:
@@ -141,15 +158,11 @@ class Learner:
         assert self.exploration is not None
         return self.exploration.act(self.mpc, s, reference, self.rng, self.steps)
 
-    def _solving(self) -> AbstractContextManager[object]:
-        """Holds the controller's lock, and has it read references as the transitions store them."""
-        return self.mpc._lock if self._reference_rows == 1 else self.mpc._previewing(self._reference_rows)
-
     def _stored_reference(self, reference: ArrayLike) -> Array:
         """The first preview makes every transition room for one."""
         if self._reference_rows == 1 and type(reference) is np.ndarray and reference.ndim == 1:
             return reference
-        rows = np.atleast_2d(as_references(reference, self.mpc._nx, self.mpc._nu))
+        rows = np.atleast_2d(as_references(reference, self.mpc.engine.states, self.mpc.engine.actions))
         if len(rows) > 1 and self._reference_rows == 1:
             state, columns = self._state(), self._columns(self._memory)
             columns[3] = np.tile(columns[3], self.mpc.problem.horizon + 2)
@@ -169,14 +182,14 @@ class Learner:
         update_every: int | None,
         method: str | None = None,
     ) -> None:
-        if fraction_at("step_size", step_size, 0) > 0 and not self.mpc._shapes:
+        if fraction_at("step_size", step_size, 0) > 0 and not self.mpc.engine.manifest.parameters.shapes:
             raise ArgumentError('mpc has nothing to learn; state its problem with learn=("M", "m")')
         if not isinstance(exploration, Exploration | None):
             raise ArgumentError("exploration must be a LinearExploration, a DistanceExploration or None")
         if not isinstance(design, SafeDesign | None):
             raise ArgumentError("design must be a tubegen.SafeDesign or None")
         if exploration is not None:
-            exploration._settings(self.mpc, 0)
+            exploration.settings_at(self.mpc, 0)
         self.step_size, self.exploration = step_size, exploration
         self._loop = LoopSteps(self.mpc) if isinstance(self.mpc, LoopController) else None
         self._has_entry = not enters_directly(self.mpc.problem.Bw)
@@ -210,7 +223,9 @@ class Learner:
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
-        reference_rows = (state["memory"].shape[1] - self.mpc._nx - 2) // (self.mpc._nx + self.mpc._nu) - 1
+        reference_rows = (state["memory"].shape[1] - self.mpc.engine.states - 2) // (
+            self.mpc.engine.states + self.mpc.engine.actions
+        ) - 1
         self._attach(
             {name: np.array(array, order="C") for name, array in state["arrays"].items()}, reference_rows
         )
@@ -227,25 +242,24 @@ class Learner:
         self._newest = np.zeros(self._stepper.row_size)
         self._newest_pointer = pointer(self._newest)
         self._newest_parts = self._columns(self._newest)[:4]
-        stated = self.mpc._manifest.problem
-        self._default_reference, self._discount = np.array(stated["reference"]), stated["discount"]
+        self._default_reference, self._discount = self.mpc.problem.reference, self.mpc.problem.discount
 
     def _columns(self, rows: Array) -> list[Array]:
         """Views of the states, actions, next states, references, costs and discounts."""
-        nx, nu = self.mpc._nx, self.mpc._nu
+        nx, nu = self.mpc.engine.states, self.mpc.engine.actions
         return np.split(rows, np.cumsum([nx, nu, nx, self._reference_rows * (nx + nu), 1]), axis=-1)
 
     def _checked(self, index: int, value: Any) -> Any:
         if index == 3:
-            return self.mpc._as_reference(value)
+            return self.mpc.engine.as_reference(value)
         return (
-            self.mpc._as_action(value, "a")
+            self.mpc.engine.as_action(value, "a")
             if index == 1
-            else self.mpc._as_state(value, ("s", "s_next")[index // 2])
+            else self.mpc.engine.as_state(value, ("s", "s_next")[index // 2])
         )
 
     def _earlier_rows(self, samples: ArrayLike | Transitions | None) -> Array:
-        nx, nu = self.mpc._nx, self.mpc._nu
+        nx, nu = self.mpc.engine.states, self.mpc.engine.actions
         Bw = self.mpc.problem.Bw
         if self._loop is not None:
             samples = innovations_of(self._loop.plant, samples)
@@ -255,9 +269,9 @@ class Learner:
             )
             after = (w @ Bw.T if self._has_entry else w) + self._stepper.arrays["drift"]
             samples = Transitions(np.zeros_like(after), np.zeros((len(w), nu)), after)
-        samples._require_sizes(nx, nu)
+        require_sizes(self.mpc.problem, samples)
         if self._has_entry and len(samples):
-            disturbances_of(self.mpc.problem, samples.states, samples.actions, samples.next_states)
+            disturbances_of(self.mpc.problem, samples)
         rows = np.zeros((len(samples), self._stepper.row_size))
         if len(samples):
             rows[:, : 2 * nx + nu] = np.hstack([samples.states, samples.actions, samples.next_states])
@@ -266,7 +280,7 @@ class Learner:
     def _record(self, rows: object, count: int) -> bool:
         """Add transitions to the hull and cover them. Returns whether the controller is still certified."""
         outcome = self._stepper.c.learner_record(self._stepper.handle, rows, count)
-        if outcome == native.OUT_OF_MEMORY:
+        if outcome == OUT_OF_MEMORY:
             raise MemoryError
         if outcome < 0:
             raise ArgumentError("a disturbance is so large that it overflows; check the transition")

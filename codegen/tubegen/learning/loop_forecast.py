@@ -7,11 +7,11 @@ import numpy as np
 from tubegen.arrays import Array
 from tubegen.errors import ArgumentError
 from tubegen.learning.rollouts import Scenario
-from tubegen.learning.transitions import Transitions
 from tubegen.loops.samples import lifted_steps
 from tubegen.loops.stored import loop_of
 from tubegen.loops.targets import stage_references, target_map
 from tubegen.problem.signals import Signals, as_finite, as_rows
+from tubegen.problem.transitions import Transitions
 from tubegen.runtime.loop_controller import LoopController
 
 

@@ -12,9 +12,9 @@ from tubegen.loops.lowering import innovation_set
 from tubegen.loops.noise_sets import shifted, side_by_side
 from tubegen.loops.samples import inner_point
 from tubegen.loops.stored import loop_of
-from tubegen.problem.polytope import Polytope
 from tubegen.problem.signals import Signals, as_finite, as_rows, as_vector
 from tubegen.runtime.loop_controller import LoopController
+from tubegen.sets.polytope import Polytope
 
 
 class LoopSteps:

@@ -9,12 +9,11 @@ from tubegen.arrays import Array
 from tubegen.errors import ArgumentError
 from tubegen.learning.exploration import Exploration, LinearExploration
 from tubegen.learning.learner import Learner
-from tubegen.learning.rollouts import PolicyProbe
 from tubegen.learning.safe_design import SafeDesign
 from tubegen.learning.scaling import typical_sizes
 from tubegen.learning.schedules import Schedule
-from tubegen.learning.transitions import Transitions
-from tubegen.runtime.controller import Controller
+from tubegen.problem.transitions import Transitions
+from tubegen.runtime.controller import Controller, as_controller
 
 _BATCH = 100
 _RIDGE = 1e-4
@@ -29,6 +28,8 @@ class PolicyGradient(Learner):
     explores by a tenth of what the disturbances do to each action.
     """
 
+    _KIND = "PolicyGradient"
+
     def __init__(
         self,
         mpc: Controller,
@@ -40,9 +41,10 @@ class PolicyGradient(Learner):
         design: SafeDesign | None = None,
         batch_size: int | None = None,
     ) -> None:
-        if exploration is None and isinstance(mpc, Controller):
-            exploration = LinearExploration(typical_sizes(mpc.current_problem())[mpc._nx :] / 10)
-        least = 2 * (sum(mpc.problem.B.shape) + 2) if isinstance(mpc, Controller) else 0
+        engine = as_controller(mpc).engine
+        if exploration is None:
+            exploration = LinearExploration(typical_sizes(mpc.current_problem())[engine.states :] / 10)
+        least = 2 * (engine.states + engine.actions + 2)
         batch_size = max(_BATCH, least) if batch_size is None else batch_size
         settings: dict[str, Any] = {"exploration": exploration, "design": design, "batch_size": batch_size}
         super().__init__(mpc, samples, seed, step_size=step_size, update_every=None, **settings)
@@ -51,7 +53,7 @@ class PolicyGradient(Learner):
 
     def _aim(self, transitions: Array, step_size: float) -> float:
         states, actions, next_states, references, costs, discounts = self._columns(transitions)
-        probe = PolicyProbe(self.mpc, 2 * len(states))
+        probe = self.mpc.engine.probe(2 * len(states))
         ahead = references[:, self._stepper.reference_shift :]
         for index, point in enumerate(zip([*states, *next_states], [*references, *ahead], strict=True)):
             probe.solve(index, *point, differentiate=index < len(states))

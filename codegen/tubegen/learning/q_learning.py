@@ -10,9 +10,9 @@ from tubegen.learning.exploration import Exploration
 from tubegen.learning.learner import Learner
 from tubegen.learning.safe_design import SafeDesign
 from tubegen.learning.schedules import Schedule
-from tubegen.learning.transitions import Transitions
+from tubegen.native.calls import pointer
+from tubegen.problem.transitions import Transitions
 from tubegen.runtime.controller import Controller
-from tubegen.runtime.library import pointer
 
 # How many updates the mean square of the gradient is taken over.
 _MEMORY = 100
@@ -25,6 +25,8 @@ class QLearning(Learner):
     `step_size=0` the set is only ever enlarged. Every `update_every` steps, the last `batch_size` transitions
     are fitted: to convergence, by one projected gradient step, or by one second-order least-squares step.
     """
+
+    _KIND = "QLearning"
 
     def __init__(
         self,

@@ -11,11 +11,11 @@ from tubegen.arrays import Array, as_choice, as_count, as_range, spread_over
 from tubegen.errors import ArgumentError
 from tubegen.learning import native
 from tubegen.learning.scaling import parameter_scales
-from tubegen.learning.vertex_enumeration import vertices_of
 from tubegen.problem.disturbances import enters_directly, left_inverse
-from tubegen.problem.polytope import Polytope
 from tubegen.problem.problem import Problem
 from tubegen.runtime.controller import Controller
+from tubegen.sets.polytope import Polytope
+from tubegen.sets.vertex_enumeration import vertices_of
 
 _HALVINGS = 6
 # H and P stay above this fraction of what they were when learning began.
@@ -54,14 +54,14 @@ class SafeDesign:
 
 def fixed_arrays(mpc: Controller, design: SafeDesign) -> dict[str, Array]:
     """The arrays of the C `setting`, from the controller as it is now."""
-    problem, values = mpc.current_problem(), mpc.parameters
+    problem, values, manifest = mpc.current_problem(), mpc.parameters, mpc.engine.manifest
     for name in (design.bounds.keys() | design.scale.keys()) - values.keys():
         raise ArgumentError(
             f"design names {name!r}, which is not learned here; choose from: {', '.join(values)}"
         )
-    if design.max_vertices is not None and mpc._manifest.support == "vertices":
+    if design.max_vertices is not None and manifest.support == "vertices":
         raise ArgumentError("max_vertices needs a disturbance set that is learned by its facets")
-    lower, upper = problem._bounded_set.bounding_box
+    lower, upper = problem.blocks.W.bounding_box
     least_c = np.minimum(problem.constraints.c, mpc.problem.constraints.c)
     scales = parameter_scales(mpc, problem)
     for name, factor in design.scale.items():
@@ -71,7 +71,7 @@ def fixed_arrays(mpc: Controller, design: SafeDesign) -> dict[str, Array]:
         scales[name] = scales[name] * factors
     least, greatest = _bounds(problem, values, design, least_c)
     size = problem.Bw.shape[1]
-    if not enters_directly(problem.Bw) and not {"model", "b"}.isdisjoint(mpc._manifest.data_starts):
+    if not enters_directly(problem.Bw) and not {"model", "b"}.isdisjoint(manifest.data_starts):
         raise ArgumentError(
             "A, B or b is learned, and Bw w cannot stand for their errors; "
             "state the disturbance on the states, without Bw"
@@ -79,15 +79,15 @@ def fixed_arrays(mpc: Controller, design: SafeDesign) -> dict[str, Array]:
     return {
         "model": np.hstack([problem.A, problem.B]),
         "drift": problem.b.copy(),
-        "normals": np.empty(0) if mpc._manifest.support == "vertices" else problem._value("M").copy(),
+        "normals": np.empty(0) if manifest.support == "vertices" else problem.blocks["M"].copy(),
         "widths": upper - lower,
-        "scale": mpc._flatten(scales),
-        "lower": mpc._flatten(least),
-        "upper": mpc._flatten(greatest),
+        "scale": manifest.parameters.flatten(scales),
+        "lower": manifest.parameters.flatten(least),
+        "upper": manifest.parameters.flatten(greatest),
         "least_H": _FLOOR * problem.H,
         "least_P": _FLOOR * problem.P,
         "least_c": least_c,
-        **_duties(design, size, mpc._manifest.support == "vertices"),
+        **_duties(design, size, manifest.support == "vertices"),
         "rounding": np.zeros(size),
         "entry_inverse": np.ascontiguousarray(left_inverse(problem.Bw)),
     }
@@ -120,7 +120,7 @@ def _bounds(
     least, greatest = {}, {}
     for name, value in values.items():
         least[name], greatest[name] = as_range(name, design.bounds.get(name, (-np.inf, np.inf)), value)
-        if declared := problem._parameters.get(name):
+        if declared := problem.blocks.parameters.get(name):
             least[name] = np.maximum(least[name], declared.lower)
             greatest[name] = np.minimum(greatest[name], declared.upper)
     if "c" in values:
@@ -130,21 +130,24 @@ def _bounds(
 
 def c_setting(mpc: Controller, design: SafeDesign, arrays: Mapping[str, Array]) -> Any:
     """The C `setting`. It points into `arrays`, which must outlive it."""
-    manifest, setting = mpc._manifest, native.ffi.new("setting *")
-    for function, _ in native.ffi.typeof("controller").fields:
-        setattr(
-            setting.mpc, function, mpc._workspace if function == "workspace" else getattr(mpc._c, function)
-        )
+    manifest, setting = mpc.engine.manifest, native.ffi.new("setting *")
+    names = [name for name, _ in native.ffi.typeof("controller").fields]
+    for name, entry in zip(names, mpc.engine.for_c(*names[1:]), strict=True):
+        setattr(setting.mpc, name, entry)
     for name, array in arrays.items():
         setattr(setting, name, native.ffi.from_buffer("double[]", array))
     for block in ("H", "P", "model", "b", "c", "M", "m", "vertices"):
         setattr(setting, f"at_{block}", manifest.data_starts.get(block, -1))
-    indices = mpc._blocks(np.arange(mpc._parameter_count, dtype=float))
+    indices = manifest.parameters.split(np.arange(manifest.parameters.size, dtype=float))
     for block in ("H", "P", "M", "m", "vertices"):
         setattr(setting, f"own_{block}", int(indices[block].flat[0]) if block in indices else -1)
-    setting.states, setting.actions, setting.constraints = mpc._nx, mpc._nu, len(arrays["least_c"])
+    setting.states, setting.actions, setting.constraints = (
+        mpc.engine.states,
+        mpc.engine.actions,
+        len(arrays["least_c"]),
+    )
     setting.parameters, setting.data, setting.set_size = (
-        mpc._parameter_count,
+        manifest.parameters.size,
         manifest.data_size,
         manifest.set_size,
     )
@@ -153,8 +156,7 @@ def c_setting(mpc: Controller, design: SafeDesign, arrays: Mapping[str, Array]) 
     setting.halvings = 0 if design.feasibility == "reject" else _HALVINGS
     setting.constrains_slack = design.feasibility == "constrain"
     setting.rescales_rows = {"M", "m"} <= indices.keys() - design.bounds.keys() - design.scale.keys()
-    stated = float(manifest.problem["penalty"])
-    setting.penalty = stated if stated < np.inf else mpc._c.penalty()
+    setting.penalty = mpc.engine.slack_price
     # Membership in a set of vertices is itself found by iteration, and so less sharply.
     setting.clearance = 1e-9 if manifest.support == "vertices" else 1e-12
     if manifest.precision == "single":

@@ -4,10 +4,10 @@ import numpy as np
 import scipy.linalg
 
 from tubegen.arrays import Array
-from tubegen.problem.control import spectral_radius
 from tubegen.problem.disturbances import left_inverse
 from tubegen.problem.problem import Problem
 from tubegen.runtime.controller import Controller
+from tubegen.tube.propagation import Tube
 
 # The C scales these by their present geometry.
 _SELF_SCALED = ("H", "P", "M", "m", "vertices")
@@ -22,17 +22,14 @@ def _first_positive(*candidates: Array | float) -> Array:
 
 def typical_sizes(problem: Problem) -> Array:
     """For each state and action: how far the disturbances move it, or else its limit, or else its cost."""
-    lower, upper = problem._bounded_set.bounding_box
-    closed_loop, covariance = (
-        problem.A - problem.B @ problem.K,
-        problem.Bw * ((upper - lower) / 2) ** 2 @ problem.Bw.T,
-    )
-    if spectral_radius(closed_loop) < 1:
-        closed_loop, (units, _) = scipy.linalg.matrix_balance(closed_loop, permute=False, separate=True)
+    lower, upper = problem.blocks.W.bounding_box
+    tube, covariance = Tube(problem), problem.Bw * ((upper - lower) / 2) ** 2 @ problem.Bw.T
+    if tube.radius < 1:
+        closed_loop, (units, _) = scipy.linalg.matrix_balance(tube.closed_loop, permute=False, separate=True)
         covariance /= np.outer(units, units)
         covariance = scipy.linalg.solve_discrete_lyapunov(closed_loop, covariance) * np.outer(units, units)
     feedback = np.vstack([np.eye(len(problem.A)), problem.K])
-    rows = np.abs(np.hstack([problem.constraints.C, problem.constraints.D]))
+    rows = np.abs(problem.constraints.rows)
     with np.errstate(divide="ignore", invalid="ignore"):
         spread = np.sqrt(np.einsum("ij,jk,ik->i", feedback, covariance, feedback))
         reach = np.where(rows > 0, _room(problem)[:, None] / rows, np.inf).min(axis=0, initial=np.inf)
@@ -47,7 +44,7 @@ def _room(problem: Problem) -> Array:
 def block_scales(problem: Problem) -> dict[str, Array]:
     sizes, nx = typical_sizes(problem), len(problem.A)
     state, action = sizes[:nx], sizes[nx:]
-    lower, upper = problem._bounded_set.bounding_box
+    lower, upper = problem.blocks.W.bounding_box
     noise = _first_positive(np.abs(problem.Bw) @ (upper - lower) / 2, state / 10)
     in_set = _first_positive((upper - lower) / 2, np.abs(left_inverse(problem.Bw)) @ state / 10)
     stage_cost = _first_positive(np.diag(problem.H) @ sizes**2)
@@ -57,7 +54,7 @@ def block_scales(problem: Problem) -> dict[str, Array]:
     # The model acts on whole states, and not only on what the disturbances add to them.
     extent = sizes + np.maximum(np.abs(problem.reference), np.abs(np.concatenate(problem.terminal_center)))
     gain = _first_positive(np.linalg.norm(problem.K * state, axis=1), action)
-    rows = np.hstack([problem.constraints.C, problem.constraints.D])
+    rows = problem.constraints.rows
 
     def curvature(matrix: Array, cost: Array, size: Array) -> Array:
         root = np.sqrt(_first_positive(np.diag(matrix), cost / size**2))
@@ -77,9 +74,9 @@ def block_scales(problem: Problem) -> dict[str, Array]:
         "K": np.outer(gain, 1 / state) / 2,
         "c": _first_positive(np.linalg.norm(rows * sizes, axis=1)),
     }
-    if "vertices" in problem._varying:
-        return scales | {"vertices": np.broadcast_to(in_set, problem._value("vertices").shape)}
-    lengths = _first_positive(np.linalg.norm(problem._value("M") * in_set, axis=1))
+    if problem.blocks.vary("vertices"):
+        return scales | {"vertices": np.broadcast_to(in_set, problem.blocks["vertices"].shape)}
+    lengths = _first_positive(np.linalg.norm(problem.blocks["M"] * in_set, axis=1))
     return scales | {"M": np.outer(lengths, 1 / in_set), "m": lengths}
 
 
@@ -90,21 +87,16 @@ def parameter_scales(mpc: Controller, problem: Problem) -> dict[str, Array]:
         name: np.ones_like(value) if name in _SELF_SCALED else scales.get(name, value)
         for name, value in mpc.parameters.items()
     }
-    own = chosen.keys() & problem._parameters.keys()
+    own = chosen.keys() & problem.blocks.parameters.keys()
     if not own:
         return chosen
     scales["model"] = np.hstack([scales["A"], scales["B"]])
-    per_scale = 1 / np.concatenate([scales[block].ravel() for block in mpc._manifest.data_starts])
-    flat, slopes = mpc._flatten(mpc.parameters), np.zeros_like(per_scale)
-    effect, gradient = np.zeros_like(flat), np.empty_like(flat)
-    for entry, slope in enumerate(per_scale):
-        slopes[entry - 1], slopes[entry] = 0.0, slope
-        mpc._call(mpc._c.pull_back, flat, slopes, gradient)
-        effect = np.hypot(effect, gradient)
+    units = np.concatenate([scales[block].ravel() for block in mpc.engine.manifest.data_starts])
+    effect = mpc.engine.parameter_effects(units)
     with np.errstate(divide="ignore"):
-        by_effect = mpc._blocks(1 / effect)
+        by_effect = mpc.engine.manifest.parameters.split(1 / effect)
     for name in own:
-        declared = problem._parameters[name]
+        declared = problem.blocks.parameters[name]
         span = declared.upper - declared.lower
         chosen[name] = _first_positive(np.minimum(by_effect[name], span), np.abs(declared.value))
     return chosen

@@ -1,27 +1,23 @@
-"""The closed loop of a learner, or of a fixed controller, and a gymnasium environment."""
+"""A learner in closed loop, saved as it goes and taken up again."""
 
+import json
 import os
+import signal
+import threading
 import time
-from collections.abc import Callable
-from typing import Any, TypeAlias
+from dataclasses import replace
+from types import FrameType
+from typing import Any, Self
 
-import gymnasium
 import numpy as np
 
-from tubegen.arrays import Array, as_count, as_number
+from tubegen.arrays import as_number
 from tubegen.errors import ArgumentError
-from tubegen.learning.history import History
+from tubegen.learning import archive
+from tubegen.learning.checkpoint import Checkpoint
 from tubegen.learning.learner import Learner
-from tubegen.learning.resuming import Checkpointer, Progress
-from tubegen.learning.wiring import LoopWiring, Moment, StateWiring
-from tubegen.loops.loop import Loop
-from tubegen.loops.plant import Plant
-from tubegen.runtime.controller import Controller
-from tubegen.runtime.loop_controller import LoopController
-from tubegen.simulation.loop_plant import LoopPlant
-
-Environment: TypeAlias = gymnasium.Env[Any, Any] | Plant | Loop
-Callback: TypeAlias = Callable[[int, History], object]
+from tubegen.simulation.history import History
+from tubegen.simulation.runner import Callback, ClosedLoop, Environment, Progress
 
 
 def train(
@@ -44,94 +40,115 @@ def train(
     """
     if not isinstance(learner, Learner):
         raise ArgumentError("learner must be a learner, such as tubegen.QLearning(mpc)")
-    run = _Run(learner.mpc, learner, env, steps, seed)
+    run = ClosedLoop(learner.mpc, learner, env, steps, seed)
     if checkpoint is None:
-        return run.finish(callback)
+        return run.start().finish(callback)
     with Checkpointer(checkpoint, checkpoint_seconds, learner, run.progress) as checkpointer:
-        return run.finish(callback, checkpointer)
+        run.start()
+        checkpointer.begin()
+        return run.finish(callback, lambda step, history: checkpointer.after_step())
 
 
-def simulate(
-    mpc: Controller,
-    env: Environment,
-    steps: int = 1000,
-    *,
-    seed: int | None = None,
-    callback: Callback | None = None,
-) -> History:
-    """As `train`, with a controller that stays as it is."""
-    if not isinstance(mpc, Controller):
-        raise ArgumentError("mpc must be a Controller; make one with tubegen.compile(problem)")
-    return _Run(mpc, None, env, steps, seed).finish(callback)
+class Checkpointer:
+    """Holds Ctrl-C back until the step ends, so that the run resumes exactly. A second is not held."""
 
-
-class _Run:
     def __init__(
-        self, mpc: Controller, learner: Learner | None, env: Environment, steps: int, seed: int | None
+        self, path: str | os.PathLike[str], seconds: float, learner: Learner, progress: Progress
     ) -> None:
-        self._wiring = (
-            LoopWiring(mpc, learner) if isinstance(mpc, LoopController) else StateWiring(mpc, learner)
+        self._path, self._seconds = archive.as_path(path), as_number("checkpoint_seconds", seconds)
+        self._learner, self._progress = learner, progress
+        self._is_running = self._is_interrupted = self._holds_signal = False
+        self._first_parameters = learner.mpc.engine.manifest.parameters.flatten(learner.mpc.parameters)
+        if self._path.exists():
+            self._resume(Checkpoint.read(self._path))
+        elif progress.seed is None:
+            progress.seed = int(np.random.default_rng().integers(2**31))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def begin(self) -> None:
+        """Saving at once shows a path that cannot be written before any work is at stake."""
+        self._save()
+        self._is_running = True
+        in_main = threading.current_thread() is threading.main_thread()
+        self._holds_signal = in_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if self._holds_signal:
+            signal.signal(signal.SIGINT, self._interrupt)
+
+    def after_step(self) -> None:
+        if self._is_interrupted:
+            raise KeyboardInterrupt(f"saved to {self._path}")
+        if time.monotonic() >= self._due:
+            self._save()
+
+    def __exit__(self, *exception: object) -> None:
+        try:
+            if self._is_running:
+                self._save()
+        finally:
+            if self._holds_signal:
+                signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def _interrupt(self, number: int, frame: FrameType | None) -> None:
+        if self._is_interrupted:
+            raise KeyboardInterrupt
+        self._is_interrupted = True
+
+    def _save(self) -> None:
+        progress, start = self._progress, time.monotonic()
+        rows = {name: array[: progress.done + 1] for name, array in _arrays(progress.history).items()}
+        run = {
+            "seed": progress.seed,
+            "done": progress.done,
+            "has_acted": progress.has_acted,
+            "history": rows,
+            "first_parameters": self._first_parameters,
+        }
+        replace(self._learner.to_checkpoint(), run=run).write(self._path)
+        self._due = 2 * time.monotonic() - start + self._seconds
+
+    def _resume(self, saved: Checkpoint) -> None:
+        progress, ours, run = self._progress, self._learner.to_checkpoint(), saved.run or {}
+        settings = [
+            json.dumps(_without_functions(archive.encode(each.settings, None, 0))) for each in (saved, ours)
+        ]
+        faults = {
+            "is of another problem": saved.controller.manifest.identity != ours.controller.manifest.identity,
+            "is of another kind of learner": saved.kind != ours.kind,
+            "is of a learner with other settings": json.loads(settings[0]) != json.loads(settings[1]),
+            "was not saved by train": not run,
+            "is of a run that began with other parameters": run and not self._has_same_start(run),
+            "is of a run with another seed": run and progress.seed not in (None, run["seed"]),
+            "has more steps than were asked for": run and run["done"] > len(progress.history.costs),
+        }
+        for fault, is_present in faults.items():
+            if is_present:
+                raise ArgumentError(
+                    f"the checkpoint {self._path} {fault}; repeat its call, or choose another file"
+                )
+        self._learner.resume(saved)
+        self._first_parameters = run["first_parameters"]
+        progress.seed, progress.done, progress.has_acted = run["seed"], run["done"], run["has_acted"]
+        for name, array in _arrays(progress.history).items():
+            rows = run["history"][name][: len(array)]
+            array[: len(rows)] = rows
+
+    def _has_same_start(self, run: dict[str, Any]) -> bool:
+        """A learner that has taken steps no longer shows where it began."""
+        ours, theirs = self._first_parameters, run["first_parameters"]
+        rounding = 1e-12 * np.abs(theirs).max(initial=0.0)
+        return self._learner.steps > 0 or (
+            ours.shape == theirs.shape and np.allclose(ours, theirs, 1e-6, rounding)
         )
-        if isinstance(mpc, LoopController) and isinstance(env, Loop | Plant):
-            env = LoopPlant(mpc, env if isinstance(env, Plant) else env.plant)
-        if isinstance(env, Loop | Plant) or not (hasattr(env, "reset") and hasattr(env, "step")):
-            raise ArgumentError("env must be a gymnasium environment or, for a loop, a tubegen.Plant")
-        self._mpc, self._learner, self._env = mpc, learner, env
-        history = self._wiring.blank_history(as_count("steps", steps, least=0))
-        self.progress = Progress(history, None if seed is None else as_count("seed", seed, least=0))
 
-    def finish(self, callback: Callback | None, checkpointer: Checkpointer | None = None) -> History:
-        progress, history = self.progress, self.progress.history
-        self._now = self._wiring.moment(*self._env.reset(seed=progress.seed), True)
-        for step in range(progress.done):
-            self._replay(step, history)
-        if checkpointer is not None:
-            checkpointer.begin()
-        for step in range(progress.done, len(history.costs)):
-            self._step(step, history)
-            if callback is not None:
-                callback(step, history)
-            if checkpointer is not None:
-                checkpointer.after_step()
-        return history
 
-    def _apply(self, action: Array) -> tuple[Moment, float, bool]:
-        """What the action led to, its cost, and whether the episode terminated."""
-        observation, reward, terminated, truncated, info = self._env.step(action.copy())
-        after = self._now = self._wiring.moment(observation, info, False)
-        cost = -as_number("the reward of env", np.asarray(reward)[()])
-        if terminated or truncated:
-            self._now = self._wiring.moment(*self._env.reset(), True)
-        return after, cost, terminated
+def _arrays(history: History) -> dict[str, Any]:
+    plain = {name: array for name, array in vars(history).items() if name != "parameters"}
+    return plain | {f"parameter {block}": array for block, array in history.parameters.items()}
 
-    def _replay(self, step: int, history: History) -> None:
-        """A checkpoint holds no environment, so the same seed and actions bring that back."""
-        after, cost, _ = self._apply(history.actions[step])
-        shown = np.isfinite(after.recorded)
-        if not (
-            np.allclose(after.recorded[shown], history.next_states[step, shown], 1e-9, 0)
-            and np.isclose(cost, history.costs[step], 1e-9, 0)
-        ):
-            raise ArgumentError(
-                f"the plant does not repeat step {step} of the run in the checkpoint. Give it the same "
-                "model, noise, start and reference, or choose another checkpoint file"
-            )
 
-    def _step(self, step: int, history: History) -> None:
-        mpc, learner, progress = self._mpc, self._learner, self.progress
-        now, start = self._now, time.perf_counter()
-        if not progress.has_acted:
-            history.actions[step] = self._wiring.act(now)
-            history.relaxed[step] = mpc._last_slack > 0
-        seconds, action, progress.has_acted = time.perf_counter() - start, history.actions[step], True
-        after, cost, terminated = self._apply(action)
-        if learner is not None:
-            start = time.perf_counter()
-            history.td_errors[step] = self._wiring.learn(learner, now, action, cost, after, terminated)
-            seconds += time.perf_counter() - start
-        history.violations[step] = max([0.0, *self._wiring.record(history, step, now, after).tolist()])
-        history.references[step] = now.reference if now.reference.ndim == 1 else now.reference[0]
-        history.costs[step], history.seconds[step], history.certified[step] = cost, seconds, mpc.certified
-        for block, value in mpc.parameters.items():
-            history.parameters[block][step] = value
-        progress.done, progress.has_acted = step + 1, False
+def _without_functions(encoded: Any) -> Any:
+    if isinstance(encoded, dict):
+        return {key: None if key == "function" else _without_functions(item) for key, item in encoded.items()}
+    return encoded

@@ -13,10 +13,10 @@ from tubegen.learning.loop_forecast import LoopForecast
 from tubegen.learning.q_learning import QLearning
 from tubegen.learning.rollouts import Scenario, StageCost, roll_out
 from tubegen.learning.safe_design import SafeDesign
-from tubegen.learning.transitions import Transitions
+from tubegen.native.calls import pointer
 from tubegen.problem.problem import Problem
-from tubegen.runtime.controller import Controller
-from tubegen.runtime.library import pointer
+from tubegen.problem.transitions import Transitions
+from tubegen.runtime.controller import Controller, as_controller
 from tubegen.runtime.loop_controller import LoopController
 
 _FIRST_STEP, _LAST_STEP = 0.3, 0.01
@@ -36,6 +36,31 @@ class Tuning:
     cost_after: float
     learner: QLearning
     costs: dict[int, float]
+
+
+class _Descent(QLearning):
+    """A learner that can also be moved along gradients from elsewhere, under the same safe design."""
+
+    def first_model(self) -> Array:
+        """`[A B]`. Raises unless the tube fits, or can be made to."""
+        if not (self.mpc.certified or self._stepper.recertify()):
+            raise TubeError(
+                "the tube does not fit around the log's disturbances; look for an outlier in the log"
+            )
+        return self._stepper.arrays["model"]
+
+    def descend(
+        self, gradient: Array, direction: Array, size: float, state: Array, reference: Array
+    ) -> Array:
+        """A step that keeps the plan from `state` feasible. Returns its direction, which has momentum."""
+        stepper, guard = self._stepper, np.zeros(self._stepper.row_size)
+        _, _, guard_state, guard_reference, _, _ = self._columns(guard)
+        guard_state[:], guard_reference[:] = state, reference
+        if stepper.c.learner_begin(stepper.handle, pointer(guard)) and np.isfinite(gradient).all():
+            direction = direction + (1 - _MOMENTUM) * (stepper.scaled(gradient) - direction)
+            stepper.project(-size * direction / (np.linalg.norm(direction) or 1.0))
+            self.updates += stepper.c.learner_advance(stepper.handle, 1.0)
+        return direction
 
 
 def tune(
@@ -59,20 +84,15 @@ def tune(
     if not isinstance(transitions, Transitions) or len(transitions) == 0:
         raise ArgumentError("transitions must be a tubegen.Transitions with at least one step")
     steps, count = as_count("length", length, least=2), as_count("iterations", iterations, least=0)
-    if not isinstance(mpc, Controller):
-        raise ArgumentError("mpc must be a Controller; make one with tubegen.compile(problem)")
-    stage_cost = _stated_cost(mpc.problem) if cost is None else _casadi_cost(cost, mpc)
+    stage_cost = _stated_cost(as_controller(mpc).problem) if cost is None else _casadi_cost(cost, mpc)
     samples, forecast = transitions, None
     if isinstance(mpc, LoopController):
         forecast = LoopForecast(mpc)
         targets, transitions = forecast.setpoints(references, len(samples)), forecast.lifted(samples)
     else:
         targets = _as_references(references, mpc, len(transitions))
-    learner = QLearning(mpc, samples=samples, seed=seed, design=design)
-    stepper, rng = learner._stepper, learner.rng
-    if not (mpc.certified or stepper.recertify()):
-        raise TubeError("the tube does not fit around the log's disturbances; look for an outlier in the log")
-    model = stepper.arrays["model"]
+    learner = _Descent(mpc, samples=samples, seed=seed, design=design)
+    model, rng = learner.first_model(), learner.rng
     offsets = transitions.next_states - np.hstack([transitions.states, transitions.actions]) @ model.T
 
     def draw() -> Scenario:
@@ -93,24 +113,16 @@ def tune(
         return float(np.mean(costs)), sum(relaxed)
 
     # Updates keep the plan from the last logged state feasible, since the plant may go on from there.
-    guard = np.zeros(stepper.row_size)
-    _, _, guard_state, guard_reference, _, _ = learner._columns(guard)
-    guard_state[:], guard_reference[:] = (
-        transitions.next_states[-1],
-        (targets[-1] if forecast is None else judges[0].references[0]),
-    )
-    with learner._solving():
-        (before, allowed), direction = judge(), np.zeros(mpc._parameter_count)
+    guard = transitions.next_states[-1], targets[-1] if forecast is None else judges[0].references[0]
+    with mpc.engine.exclusive(len(guard[1]) // len(model.T)):
+        (before, allowed), direction = judge(), np.zeros(mpc.engine.manifest.parameters.size)
         lowest, best, judged = before, mpc.parameters, {0: before}
         try:
             for iteration, size in enumerate(np.geomspace(_FIRST_STEP, _LAST_STEP, count), start=1):
                 gradient = np.sum(
                     [roll_out(mpc, model, stage_cost, draw(), True)[2] for _ in range(_ROLLOUTS)], 0
                 )
-                if stepper.c.learner_begin(stepper.handle, pointer(guard)) and np.isfinite(gradient).all():
-                    direction += (1 - _MOMENTUM) * (stepper.scaled(gradient) - direction)
-                    stepper.project(-size * direction / (np.linalg.norm(direction) or 1.0))
-                    learner.updates += stepper.c.learner_advance(stepper.handle, 1.0)
+                direction = learner.descend(gradient, direction, size, *guard)
                 if iteration % _JUDGING_INTERVAL == 0 or iteration == count:
                     found, relaxed = judge()
                     judged[iteration] = found
@@ -124,7 +136,7 @@ def tune(
 
 
 def _as_references(references: ArrayLike | None, mpc: Controller, count: int) -> Array:
-    size = mpc._nx + mpc._nu
+    size = mpc.engine.states + mpc.engine.actions
     is_pair = isinstance(references, tuple) and len(references) == 2
     if references is not None and not is_pair and as_floats("references", references).ndim == 2:
         return as_array("references", references, (count, size), "one reference for each transition")
@@ -142,11 +154,11 @@ def _stated_cost(problem: Problem) -> StageCost:
 
 
 def _casadi_cost(function: Any, mpc: Controller) -> StageCost:
-    import casadi as ca
+    import casadi as ca  # slow to import
 
     if isinstance(mpc, LoopController):
         raise ArgumentError("a loop is tuned for the cost that its weights state; leave cost out")
-    nx, nz = mpc._nx, mpc._nx + mpc._nu
+    nx, nz = mpc.engine.states, mpc.engine.states + mpc.engine.actions
     sizes = [(nx, 1), (nz - nx, 1), (nz, 1), (1, 1)]
     if not isinstance(function, ca.Function) or sizes != [
         *map(function.size_in, range(function.n_in())),

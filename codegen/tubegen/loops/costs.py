@@ -6,12 +6,13 @@ import numpy as np
 
 from tubegen.arrays import Array
 from tubegen.errors import ArgumentError
+from tubegen.expressions.symbols import weighted_squares
 from tubegen.loops.estimation import first_views
 from tubegen.loops.lifted import Lifted
 from tubegen.loops.settings import WEIGHTS, Settings
 from tubegen.loops.targets import costless_rests
 from tubegen.problem import control
-from tubegen.problem.parameters import weighted_squares
+from tubegen.problem.blocks import parameter
 
 # A learned weight stays above this share of its first value.
 _LEAST_WEIGHT = 1e-3
@@ -25,7 +26,9 @@ def cost_blocks(loop: Settings) -> dict[str, Any]:
     costs: dict[str, Any] = {name: rows.T * weights[name] @ rows for name, rows in signals.items()}
     P, K = _regulator(loop, lifted, np.sum(list(costs.values()), axis=0))
     for name in costs.keys() & loop.learn:
-        costs[name] = weighted_squares(name, signals[name], weights[name], _LEAST_WEIGHT * weights[name])
+        costs[name] = weighted_squares(
+            signals[name], parameter(name, weights[name], _LEAST_WEIGHT * weights[name])
+        )
     return {"H": sum(costs.values()), "P": P, "K": K}
 
 

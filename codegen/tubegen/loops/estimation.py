@@ -5,8 +5,8 @@ import numpy as np
 from tubegen.arrays import Array
 from tubegen.errors import ArgumentError
 from tubegen.problem import control
-from tubegen.problem.polytope import Polytope
-from tubegen.tube.limit import total_reach
+from tubegen.sets.polytope import Polytope
+from tubegen.tube.propagation import total_reach
 
 # Of the size at which a state shows as much as the sensors' noise does.
 _ASSUMED_PROCESS_NOISE = 0.1

@@ -12,7 +12,7 @@ from tubegen.loops.settings import Settings
 from tubegen.problem import control
 from tubegen.problem.problem import Problem
 from tubegen.tube.gain_search import AMPLE
-from tubegen.tube.host_tube import refusal_of
+from tubegen.tube.tightening import refusal_of
 
 # A slow feedback makes a plan's last correction act slowly, and takes many terminal rows.
 _SLOWEST = 0.98

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from tubegen import limits
 from tubegen.loops.plant import Plant
-from tubegen.problem import limits
 
 
 class Lifted:

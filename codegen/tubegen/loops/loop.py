@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from tubegen.arrays import as_choice, as_number, frozen
-from tubegen.data.files import write_new
 from tubegen.errors import ArgumentError
+from tubegen.files.storage import write_new
 from tubegen.loops import gain, loop_reader, loop_writer, lowering
 from tubegen.loops.plant import Plant
 from tubegen.loops.settings import Settings, as_learned

@@ -20,7 +20,7 @@ from tubegen.loops.plant_arguments import (
     signal_names,
 )
 from tubegen.loops.settings import WEIGHTS
-from tubegen.problem.names import require_name
+from tubegen.names import require_name
 from tubegen.problem.signals import as_finite, require_each
 from tubegen.problem.toml_document import check_keys, is_continuous, read_document, read_set
 from tubegen.problem.toml_values import Arrays, as_limit, by_name

@@ -8,9 +8,9 @@ import numpy as np
 from tubegen.arrays import Array
 from tubegen.loops.plant import Plant
 from tubegen.loops.settings import Settings
-from tubegen.problem.polytope import Polytope
 from tubegen.problem.toml_document import FORMAT
 from tubegen.problem.toml_text import section, set_table
+from tubegen.sets.polytope import Polytope
 
 _WEIGHTS = "# A step costs the squares of each output's error and of each input's move, times these weights."
 _LIMITS = "# Leave out a side that has no limit. `move` is the largest change of an input in one step."

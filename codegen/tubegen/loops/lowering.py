@@ -14,8 +14,8 @@ from tubegen.loops.noise_sets import shifted, side_by_side
 from tubegen.loops.plant import Plant
 from tubegen.loops.settings import Settings, listed_limits
 from tubegen.problem.constraints import Constraints
-from tubegen.problem.polytope import Polytope
 from tubegen.problem.problem import Problem
+from tubegen.sets.polytope import Polytope
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ import scipy.linalg
 
 from tubegen.arrays import Array
 from tubegen.errors import ArgumentError
-from tubegen.problem.polytope import Polytope
 from tubegen.problem.signals import Signals, as_sizes
+from tubegen.sets.polytope import Polytope
 
 
 def as_noise_set(

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tubegen import limits
 from tubegen.arrays import Array, as_array, as_count, frozen
 from tubegen.errors import ArgumentError
 from tubegen.loops import estimation, prediction
@@ -22,11 +23,11 @@ from tubegen.loops.plant_arguments import (
     signal_names,
     system_arguments,
 )
-from tubegen.problem import control, limits, models
+from tubegen.names import require_name
+from tubegen.problem import control, models
 from tubegen.problem.frozen import ReadOnly
-from tubegen.problem.names import require_name
-from tubegen.problem.polytope import Polytope
 from tubegen.problem.signals import Signals, as_finite, as_rows
+from tubegen.sets.polytope import Polytope
 
 
 class Plant(ReadOnly):

@@ -11,9 +11,9 @@ from tubegen.arrays import Array, as_array, as_floats, as_pair, frozen
 from tubegen.errors import ArgumentError
 from tubegen.loops import systems
 from tubegen.loops.noise_sets import as_noise_set, side_by_side
-from tubegen.problem.names import checked_names, require_name
-from tubegen.problem.polytope import Polytope
+from tubegen.names import checked_names, require_name
 from tubegen.problem.signals import as_finite
+from tubegen.sets.polytope import Polytope
 
 _LETTERS = {"inputs": "u", "outputs": "y", "measured": "d"}
 

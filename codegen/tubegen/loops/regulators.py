@@ -11,9 +11,10 @@ from tubegen.loops.costs import weight_on_everything
 from tubegen.loops.settings import Settings
 from tubegen.loops.targets import steady_maps
 from tubegen.problem import control
-from tubegen.problem.linear_program import LinearProgram
 from tubegen.problem.problem import Problem
+from tubegen.sets.linear_program import LinearProgram
 from tubegen.tube.gain_search import AMPLE, GainSearch
+from tubegen.tube.propagation import Tube
 from tubegen.tube.steady import room_of
 
 _ROUNDS = 25
@@ -41,7 +42,7 @@ class Regulators:
         except ArgumentError:
             self._cost = problem.H
         self._problem, self._room = problem, room_of(problem)
-        self._rows = np.hstack([problem.constraints.C, problem.constraints.D])
+        self._rows = problem.constraints.rows
         self.search = GainSearch(problem, move_center=True)
         # The operating point's distance says which limits matter, unless it happens to lie at one.
         distances = np.maximum(self._room.spans, self._widths(problem.K) / AMPLE)
@@ -58,7 +59,7 @@ class Regulators:
                 gain = control.lqr(problem.A, problem.B, rows.T * weights @ rows + trace)[1]
             except ArgumentError:
                 gain = None
-            if gain is None or self._radius(gain) > max(_HOPELESS, plain.radius):
+            if gain is None or Tube(self._problem, gain).radius > max(_HOPELESS, plain.radius):
                 yield plain
                 return
             regulator, shares = self._assessed(gain)
@@ -77,15 +78,12 @@ class Regulators:
 
     def _assessed(self, K: Array) -> tuple[Regulator, Array]:
         shares = self._widths(K) / self._spans
-        return Regulator(K, self._radius(K), float(shares.max(initial=0.0))), shares
+        return Regulator(K, Tube(self._problem, K).radius, float(shares.max(initial=0.0))), shares
 
     def _widths(self, K: Array) -> Array:
         """Two limits on one signal share what the tube takes."""
         room, widths = self._room, self.search.assess(K).width
         return np.where(room.opposite >= 0, (widths + room.scales * widths[room.opposite]) / 2, widths)
-
-    def _radius(self, K: Array) -> float:
-        return control.spectral_radius(self._problem.A - self._problem.B @ K)
 
     def _mean_square(self, weight: Array) -> float:
         """Of a cost on the stage, while the regulator answers a kick from each input."""

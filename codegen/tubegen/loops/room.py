@@ -10,11 +10,11 @@ from tubegen.loops.lifted import Lifted
 from tubegen.loops.lowering import limit_rows
 from tubegen.loops.settings import Settings, listed_limits
 from tubegen.loops.targets import steady_maps
-from tubegen.problem.linear_program import LinearProgram
 from tubegen.problem.problem import Problem
-from tubegen.tube.host_tube import HostTube
-from tubegen.tube.limit import largest_back_offs
+from tubegen.sets.linear_program import LinearProgram
+from tubegen.tube.propagation import Tube
 from tubegen.tube.steady import room_of
+from tubegen.tube.tightening import Tightening
 
 # The steady margins take the rest.
 _FULLEST = 0.98
@@ -40,7 +40,7 @@ def signal_rooms(loop: Settings, problem: Problem) -> list[SignalRoom]:
     """For each signal that has a limit."""
     stated = listed_limits(loop)
     sides: dict[str, list[float]] = {}
-    for row, back_off in zip(limit_rows(loop), largest_back_offs(problem), strict=True):
+    for row, back_off in zip(limit_rows(loop), Tube(problem).largest_back_offs(), strict=True):
         entry = sides.setdefault(row.signal, [-np.inf, np.inf, 0.0, 0.0])
         entry[row.is_upper] = stated[row.limit] * (1 if row.is_upper else -row.sign)
         entry[2 + row.is_upper] = back_off + row.inset
@@ -51,7 +51,7 @@ def setpoint_ranges(loop: Settings, problem: Problem) -> Array:
     """The rows `lower` and `upper`: what each output can hold with the others free and `(e, d)` central."""
     outputs, (from_correction, from_disturbance) = Lifted(loop.plant).outputs, steady_maps(problem)
     middle = np.mean(problem.disturbance.bounding_box, axis=0) if problem.disturbance else 0 * problem.Bw[0]
-    program = LinearProgram(*HostTube(problem).steady_rows)
+    program = LinearProgram(*Tightening(problem).steady_rows)
     reach = [[sign * program.maximise(sign * row) for row in outputs @ from_correction] for sign in (-1, 1)]
     return np.asarray(loop.plant.operating_point[1] + outputs @ from_disturbance @ middle + reach)
 
@@ -81,11 +81,11 @@ def no_room(loop: Settings, problem: Problem) -> TubeError:
 def _conflict(loop: Settings, problem: Problem) -> str:
     """Signals whose limits no steady state meets, with none to spare."""
     rows, signals = (
-        np.hstack([problem.constraints.C, problem.constraints.D]),
+        problem.constraints.rows,
         [row.signal for row in limit_rows(loop)],
     )
     gains = rows @ steady_maps(problem)[0]
-    bounds = -problem.constraints.c - largest_back_offs(problem) - room_of(problem).margins
+    bounds = -problem.constraints.c - Tube(problem).largest_back_offs() - room_of(problem).margins
     needed = list(dict.fromkeys(signals))
     for signal in list(needed):
         kept = [other in needed and other != signal for other in signals]

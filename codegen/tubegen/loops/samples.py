@@ -1,34 +1,32 @@
 """What a loop's plant was seen to do, in the terms of its tube problem."""
 
-from typing import Any, Protocol, runtime_checkable
+from typing import Any
 
 import numpy as np
 
 from tubegen.arrays import Array, as_array, as_floats
 from tubegen.errors import ArgumentError
 from tubegen.loops.plant import Plant
-from tubegen.loops.stored import loop_of
-from tubegen.problem.polytope import Polytope
-from tubegen.runtime.loop_controller import LoopController
+from tubegen.problem.disturbances import disturbances_of
+from tubegen.problem.problem import Problem
+from tubegen.problem.transitions import Transitions
+from tubegen.sets.polytope import Polytope
 
 
-@runtime_checkable
-class Steps(Protocol):
-    """Transitions whose states are the readings, or all outputs, and then the measured disturbances."""
-
-    states: Array
-    actions: Array
-    next_states: Array
-
-
-def lifted_samples(control: LoopController, samples: Any) -> Array:
-    """Rows of `(e, d)`, from none, from steps, or from innovations with or without `d`."""
-    return innovations_of(loop_of(control).plant, samples)
+def disturbances_in(model: Problem | Plant, samples: Any) -> Array:
+    """A row for each sample, from none, from transitions, or from such rows."""
+    if isinstance(model, Plant):
+        return innovations_of(model, samples)
+    if isinstance(samples, Transitions):
+        return disturbances_of(model, samples)
+    shape = (None, model.Bw.shape[1])
+    return as_array("samples", [] if samples is None else samples, shape, "one disturbance in each row")
 
 
 def innovations_of(plant: Plant, samples: Any) -> Array:
+    """Rows of `(e, d)`. Rows that are given may leave `d` out."""
     sensors, width = len(plant.sensors), len(plant.sensors) + len(plant.measured)
-    if isinstance(samples, Steps):
+    if isinstance(samples, Transitions):
         return lifted_steps(plant, samples)[2][:, len(plant.A) :][:, :width]
     given = as_floats("samples", np.empty((0, width)) if samples is None else samples)
     given = given.reshape(-1, sensors) if given.ndim == 1 and (sensors == 1 or not given.size) else given
@@ -50,8 +48,11 @@ def inner_point(bounded: Polytope) -> Array:
     return np.asarray(np.mean([farthest(axis) for axis in np.vstack([axes, -axes])], axis=0))
 
 
-def lifted_steps(plant: Plant, steps: Steps) -> tuple[Array, Array, Array]:
-    """The tube problem's states, actions and next states. Steps that follow one another make one run."""
+def lifted_steps(plant: Plant, steps: Transitions) -> tuple[Array, Array, Array]:
+    """The tube problem's states, actions and next states. Transitions that follow one another make one run.
+
+    The states of `steps` are the readings, or all outputs, and then the measured disturbances.
+    """
     inputs, loads = len(plant.inputs), len(plant.measured)
     size = len(plant.A) + len(plant.sensors) + loads + inputs
     if not len(steps.states):

@@ -1,6 +1,5 @@
 """A loop as the plain data that JSON holds, and back."""
 
-from collections.abc import Mapping
 from inspect import signature
 from typing import Any
 
@@ -8,42 +7,43 @@ import numpy as np
 
 from tubegen.loops.loop import Loop
 from tubegen.loops.plant import Plant
-from tubegen.problem.polytope import Polytope
+from tubegen.problem.problem import Problem
+from tubegen.problem.stored import as_json
+from tubegen.runtime.controller import Controller
 from tubegen.runtime.loop_controller import LoopController
+from tubegen.runtime.manifest import StoredLoop
+from tubegen.sets.polytope import Polytope
 
 _TEXTS = ("name", "tube", "learn", "inputs", "outputs", "measured", "unmeasured")
 
 
-def to_plain(stated: Loop | Plant) -> dict[str, Any]:
-    return {name: _plain(getattr(stated, name)) for name in signature(type(stated)).parameters}
+def stored_loop(loop: Loop) -> StoredLoop:
+    return StoredLoop.from_json(as_json(_plain(loop)))
 
 
-def from_plain(stated: Mapping[str, Any]) -> Loop:
-    plant = Plant(**{name: _restored(name, value) for name, value in stated["plant"].items()})
-    return Loop(
-        plant=plant, **{name: _restored(name, value) for name, value in stated.items() if name != "plant"}
-    )
+def restored_loop(stored: StoredLoop, **changes: Any) -> Loop:
+    stated = dict(stored.arguments)
+    plant = Plant(**{name: _restored(name, value) for name, value in stated.pop("plant").items()})
+    return Loop(plant=plant, **{name: _restored(name, value) for name, value in stated.items()} | changes)
 
 
 def loop_of(control: LoopController) -> Loop:
     """With the controller's present limits. Its present gain and noise set are in `current_problem`."""
-    limits = {f"{kind}_limits": limit for kind, limit in control.limits.items()}
-    return from_plain({**control.description, **_plain(limits)})
+    stored = control.engine.manifest.loop
+    assert stored is not None
+    return restored_loop(stored, **{f"{kind}_limits": limit for kind, limit in control.limits.items()})
+
+
+def model_of(mpc: Controller) -> Problem | Plant:
+    """What a log of the plant is read by."""
+    return loop_of(mpc).plant if isinstance(mpc, LoopController) else mpc.current_problem()
 
 
 def _plain(value: Any) -> Any:
-    if isinstance(value, Plant):
-        return to_plain(value)
+    if isinstance(value, Loop | Plant):
+        return {name: _plain(getattr(value, name)) for name in signature(type(value)).parameters}
     if isinstance(value, Polytope):
-        return _plain(
-            {"M": value.M, "m": value.m} if value.vertices is None else {"vertices": value.vertices}
-        )
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, tuple | np.ndarray):
-        return [_plain(item) for item in value]
-    if isinstance(value, float):
-        return float(value) if np.isfinite(value) else str(float(value))  # JSON has no infinity
+        return {"M": value.M, "m": value.m} if value.vertices is None else {"vertices": value.vertices}
     return value
 
 

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tubegen import limits
 from tubegen.arrays import Array, as_array, as_floats, as_number, frozen
 from tubegen.errors import ArgumentError
 from tubegen.loops import hidden_modes, polynomials, realisation, sparsity
 from tubegen.loops.realisation import Part
 from tubegen.loops.sparsity import ROUNDING, Mask, Numbers
-from tubegen.problem import limits, models
+from tubegen.problem import models
 
 _WHOLE_STEP = 1e-9
 _SAME_ROOT = 1e-8

@@ -8,6 +8,7 @@ from tubegen.loops.lifted import Lifted
 from tubegen.loops.plant import Plant
 from tubegen.loops.settings import Settings
 from tubegen.problem.problem import Problem
+from tubegen.tube.propagation import Tube
 
 _RANK = 1e-9
 
@@ -60,9 +61,10 @@ def target_map(loop: Settings, problem: Problem) -> Array:
 def stage_references(problem: Problem, targets: Array, expected: Array) -> Array:
     """For each row of targets and of constant `(e, d)`, the references of stages 0 to N: less the drift."""
     drift, references = np.zeros((len(targets), len(problem.A))), []
+    closed_loop = Tube(problem).closed_loop
     for _ in range(problem.horizon + 1):
         references.append(targets - np.hstack([drift, -drift @ problem.K.T]))
-        drift = drift @ (problem.A - problem.B @ problem.K).T + expected @ problem.Bw.T
+        drift = drift @ closed_loop.T + expected @ problem.Bw.T
     return np.stack(references, axis=1)
 
 

@@ -1,16 +1,16 @@
 """Safety constraints on states and actions."""
 
-import copy
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from tubegen.arrays import Array, as_array, as_floats, as_pair, frozen
+from tubegen.arrays import Array, as_array, as_pair, frozen
 from tubegen.errors import ArgumentError
-from tubegen.problem.blocks import Entries, as_entries, holds_casadi, symbolic_only
-from tubegen.problem.names import default_names
+from tubegen.expressions.entries import as_entries, as_scalars, holds_casadi, symbolic_only
+from tubegen.expressions.values import Entries
+from tubegen.names import default_names
 
 Bounds: TypeAlias = tuple[ArrayLike, ArrayLike] | None
 
@@ -23,7 +23,7 @@ class Constraints:
         rows = len(self._C)
         self._D = frozen(as_array("D", D, (rows, None), "with as many rows as C"))
         self._c, entries = as_entries("c", c, (rows,), "one entry for each row of C")
-        self._expressions = symbolic_only(c=entries)
+        self.expressions = symbolic_only(c=entries)
         self._names = tuple(f"row {row}" for row in range(rows)) if names is None else _as_names(names, rows)
         self._bounds: tuple[Bounds, Bounds] | None = None
 
@@ -44,14 +44,9 @@ class Constraints:
         return self._names
 
     @property
-    def _bounds_one_action(self) -> NDArray[np.bool_]:
-        return np.asarray(~self._C.any(axis=1) & (np.count_nonzero(self._D, axis=1) == 1))
-
-    @property
-    def _on_transitions(self) -> Array:
-        """The rows over `(s, a, s_next)`. A row on the state alone is checked where the action led."""
-        has_action = self._D.any(axis=1, keepdims=True)
-        return np.hstack([self._C * has_action, self._D, self._C * ~has_action])
+    def rows(self) -> Array:
+        """`[C D]`, over a stage `(s, a)`."""
+        return np.hstack([self._C, self._D])
 
     @classmethod
     def bounds(cls, state: Bounds = None, action: Bounds = None) -> "Constraints":
@@ -61,51 +56,61 @@ class Constraints:
         """
         given = (_copied("state", state), _copied("action", action))
         sizes = [0 if pair is None else max(np.size(pair[0]), np.size(pair[1])) for pair in given]
-        constraints = cls._from_bounds(
-            *given, default_names("state", sizes[0]), default_names("action", sizes[1])
-        )
+        rows = named_bounds(*given, default_names("state", sizes[0]), default_names("action", sizes[1]))
+        constraints = cls(rows.C, rows.D, rows.expressions.get("c", rows.c), rows.names)
         constraints._bounds = given
         return constraints
 
-    @classmethod
-    def _from_bounds(
-        cls, state: Bounds, action: Bounds, state_names: Sequence[str], action_names: Sequence[str]
-    ) -> "Constraints":
-        states, labels = len(state_names), [*state_names, *action_names]
-        both = zip(_limits("state", state, state_names), _limits("action", action, action_names), strict=True)
-        lower, lower_entries, upper, upper_entries = map(np.concatenate, both)
-        above, below = np.flatnonzero(np.isfinite(upper)), np.flatnonzero(np.isfinite(lower))
-        identity = np.eye(len(labels))
-        rows = np.vstack([identity[above], 0.0 - identity[below]])
-        names = [cls._bound_name(labels[i], False, upper[i]) for i in above]
-        names += [cls._bound_name(labels[i], True, lower[i]) for i in below]
-        offsets = np.concatenate([0.0 - upper_entries[above], lower_entries[below]])
-        return cls(rows[:, :states], rows[:, states:], offsets, names)
-
-    @staticmethod
-    def _bound_name(label: str, is_lower: bool, limit: float) -> str:
-        return f"{label} {'>=' if is_lower else '<='} {limit + 0.0:g}"
-
-    def _renamed(self, labels: Mapping[str, str]) -> "Constraints":
-        """With new names for the states and actions that bounds are named after."""
-        renamed, parts = copy.copy(self), (name.rsplit(" ", 2) for name in self.names)
-        renamed._names = tuple(
-            " ".join([labels.get(label, label) if rest[:1] in (["<="], [">="]) else label, *rest])
-            for label, *rest in parts
-        )
-        return renamed
-
-    def _sized(self, state_names: Sequence[str], action_names: Sequence[str]) -> "Constraints":
+    def for_model(self, state_names: Sequence[str], action_names: Sequence[str]) -> "Constraints":
         """These constraints for a model of the given size, which bounds alone do not always tell."""
         if self._bounds is not None or len(self.c) == 0:
-            return self._from_bounds(*(self._bounds or (None, None)), state_names, action_names)
+            return named_bounds(*(self._bounds or (None, None)), state_names, action_names)
         states, actions = len(state_names), len(action_names)
         as_array("constraints.C", self.C, (len(self.c), states), "one column for each state")
         as_array("constraints.D", self.D, (len(self.c), actions), "one column for each action")
         return self
 
+    def excesses(self, states: Array, actions: Array, next_states: Array) -> Array:
+        """Positive where a step breaks a row. A row on the state alone is checked where the action led."""
+        has_action = self._D.any(axis=1)
+        return (
+            np.where(has_action, states @ self._C.T + actions @ self._D.T, next_states @ self._C.T) + self._c
+        )
+
     def __repr__(self) -> str:
         return f"<Constraints {list(self.names)}>"
+
+
+def named_bounds(
+    state: Bounds, action: Bounds, state_names: Sequence[str], action_names: Sequence[str]
+) -> Constraints:
+    states, labels = len(state_names), [*state_names, *action_names]
+    both = zip(_limits("state", state, state_names), _limits("action", action, action_names), strict=True)
+    lower, lower_entries, upper, upper_entries = map(np.concatenate, both)
+    above, below = np.flatnonzero(np.isfinite(upper)), np.flatnonzero(np.isfinite(lower))
+    identity = np.eye(len(labels))
+    rows = np.vstack([identity[above], 0.0 - identity[below]])
+    names = [bound_name(labels[i], False, upper[i]) for i in above]
+    names += [bound_name(labels[i], True, lower[i]) for i in below]
+    offsets = np.concatenate([0.0 - upper_entries[above], lower_entries[below]])
+    return Constraints(rows[:, :states], rows[:, states:], offsets, names)
+
+
+def bound_name(label: str, is_lower: bool, limit: float) -> str:
+    return f"{label} {'>=' if is_lower else '<='} {limit + 0.0:g}"
+
+
+def renamed(constraints: Constraints, labels: Mapping[str, str]) -> Constraints:
+    """With new names for the states and actions that bounds are named after."""
+    names = [
+        " ".join([labels.get(label, label) if rest[:1] in (["<="], [">="]) else label, *rest])
+        for label, *rest in (name.rsplit(" ", 2) for name in constraints.names)
+    ]
+    return Constraints(constraints.C, constraints.D, constraints.expressions.get("c", constraints.c), names)
+
+
+def bounds_one_action(constraints: Constraints) -> NDArray[np.bool_]:
+    return np.asarray(~constraints.C.any(axis=1) & (np.count_nonzero(constraints.D, axis=1) == 1))
 
 
 def _as_names(names: Iterable[str], rows: int) -> tuple[str, ...]:
@@ -123,12 +128,9 @@ def _copied(name: str, bounds: Bounds) -> Bounds:
 
 
 def _bound(name: str, value: ArrayLike) -> Entries:
-    if not holds_casadi(value):
-        return as_floats(name, value)
-    from tubegen.problem.parameters import scalar_entries
-
-    entries = scalar_entries(name, value)
-    return entries.ravel() if entries.ndim else entries
+    """CasADi's vectors are columns."""
+    entries = as_scalars(name, value)
+    return entries.ravel() if entries.ndim and holds_casadi(value) else entries
 
 
 def _limits(name: str, bounds: Bounds, labels: Sequence[str]) -> tuple[Array, Entries, Array, Entries]:

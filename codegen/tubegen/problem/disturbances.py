@@ -1,23 +1,16 @@
 """How a problem's disturbance enters its states, and what a step of the plant says of it."""
 
 from collections.abc import Sequence
-from typing import Protocol
 
 import numpy as np
 
 from tubegen.arrays import Array
 from tubegen.errors import ArgumentError
+from tubegen.problem.statement import Statement
+from tubegen.problem.transitions import Transitions
 
 # Of a state's terms. As in the C.
 _UNEXPLAINED = 1.6e-10
-
-
-class Model(Protocol):
-    A: Array
-    B: Array
-    b: Array
-    Bw: Array
-    state_names: tuple[str, ...]
 
 
 def enters_directly(Bw: Array) -> bool:
@@ -44,9 +37,19 @@ def left_inverse(Bw: Array) -> Array:
     return np.asarray(np.where(np.abs(inverse) > 1e-15, inverse, 0.0) * columns[:, None] * rows.T)
 
 
-def disturbances_of(model: Model, states: Array, actions: Array, next_states: Array) -> Array:
+def require_sizes(model: Statement, steps: Transitions) -> None:
+    found, (states, actions) = (steps.states.shape[1], steps.actions.shape[1]), model.B.shape
+    if len(steps) and found != (states, actions):
+        raise ArgumentError(
+            f"the transitions have {found[0]} states and {found[1]} actions, but the problem has "
+            f"{states} and {actions}"
+        )
+
+
+def disturbances_of(model: Statement, steps: Transitions) -> Array:
     """The `w` of each step. Raises if no `w` explains one."""
     A, B, Bw = model.A, model.B, model.Bw
+    states, actions, next_states = steps.states, steps.actions, steps.next_states
     residuals: Array = next_states - states @ A.T - actions @ B.T - model.b
     if enters_directly(Bw):
         return residuals

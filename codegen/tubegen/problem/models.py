@@ -7,9 +7,9 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
+from tubegen import limits
 from tubegen.arrays import Array, as_array, as_number
 from tubegen.errors import ArgumentError
-from tubegen.problem import limits
 
 
 def as_sampling_time(value: Any) -> float:

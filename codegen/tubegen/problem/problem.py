@@ -3,13 +3,14 @@
 import keyword
 import os
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from tubegen import limits
 from tubegen.arrays import (
     Array,
     Shape,
@@ -21,19 +22,19 @@ from tubegen.arrays import (
     as_symmetric,
     frozen,
 )
-from tubegen.data.files import write_new
 from tubegen.errors import ArgumentError
-from tubegen.problem import control, limits, models, toml_file, toml_writer
-from tubegen.problem.blocks import DISTURBANCE_BLOCKS, Entries, as_entries, symbolic_only
-from tubegen.problem.constraints import Constraints
+from tubegen.expressions.entries import as_entries, symbolic_only
+from tubegen.expressions.values import Entries
+from tubegen.files.storage import write_new
+from tubegen.names import as_names, default_names
+from tubegen.problem import control, models, toml_file, toml_writer
+from tubegen.problem.blocks import BLOCKS, Blocks
+from tubegen.problem.constraints import Constraints, renamed
 from tubegen.problem.disturbances import disturbance_names, enters_directly
 from tubegen.problem.frozen import ReadOnly
-from tubegen.problem.learnable import as_learned_blocks, require_solid, varying_blocks
-from tubegen.problem.names import as_names, default_names
-from tubegen.problem.polytope import Polytope
-
-if TYPE_CHECKING:
-    from tubegen.problem.parameters import Parameter
+from tubegen.problem.statement import Statement
+from tubegen.problem.stored import StoredProblem
+from tubegen.sets.polytope import Polytope
 
 # NAME.h would hide these from any program that has the generated folder on its include path.
 _SYSTEM_HEADERS = re.compile(
@@ -44,7 +45,7 @@ _SYSTEM_HEADERS = re.compile(
 _LEAST_FINAL_WEIGHT = 1e-100
 
 
-class Problem(ReadOnly):
+class Problem(Statement, ReadOnly):
     """A linear model `s+ = A s + B a + b + Bw w`, its cost, its constraints and its disturbance set.
 
     Every argument is checked here and is then a read-only attribute, with defaults filled in.
@@ -116,8 +117,8 @@ class Problem(ReadOnly):
         self.disturbance = (
             None if disturbance is None else _as_disturbance(disturbance, self.Bw, self.state_names)
         )
-        self._expressions |= self.constraints._expressions
-        self._expressions |= self.disturbance._expressions if self.disturbance else {}
+        self._expressions |= self.constraints.expressions
+        self._expressions |= self.disturbance.expressions if self.disturbance else {}
 
         self.terminal_set = _as_terminal_set(terminal_set)
         center = (None, None) if terminal_center is None else terminal_center
@@ -137,12 +138,10 @@ class Problem(ReadOnly):
         self.K = self._block("K", K, (nu, nx), "a row for each action and a column for each state")
         control.require_semidefinite("P", self.P)
 
-        self._parameters = _parameters_in(self._expressions)
-        self.learn = as_learned_blocks(learn, self._expressions, self._parameters, self.disturbance)
-        self._varying = varying_blocks(self.learn, self._expressions)
-        if "vertices" in self._varying:
-            require_solid(self._value("vertices"))
-        if self.terminal_set or not self._varying.isdisjoint("ABK"):
+        values = {key: value for key, value in vars(self).items() if key in (*BLOCKS, "Bw", "reference")}
+        self.blocks = Blocks(values | {"c": self.constraints.c}, self.disturbance, self._expressions, learn)
+        self.learn = self.blocks.learned
+        if self.terminal_set or self.blocks.vary("A", "B", "K"):
             control.require_stable(self.A, self.B, self.K)
         control.require_strictly_convex(self.A, self.B, self.H, self.P, self.discount, self.horizon)
         self._seal()
@@ -182,7 +181,7 @@ class Problem(ReadOnly):
             states, actions = as_names(merged["state_names"], merged["action_names"], *self.B.shape)
             labels = dict(zip(self.state_names + self.action_names, states + actions, strict=True))
             changes |= {"state_names": states, "action_names": actions}
-            stated["constraints"] = self.constraints._renamed(labels)
+            stated["constraints"] = renamed(self.constraints, labels)
         return Problem(**stated | changes)
 
     def _block(self, name: str, value: ArrayLike | None, shape: Shape, meaning: str) -> Array:
@@ -197,32 +196,8 @@ class Problem(ReadOnly):
     ) -> Array:
         return frozen(as_symmetric(name, self._block(name, value, (size, size), f"a row and column {each}")))
 
-    def _value(self, name: str) -> Array:
-        """The stated value of a block or a parameter."""
-        if name in self._parameters:
-            return self._parameters[name].value
-        owner = self.constraints if name == "c" else self._bounded_set if name in DISTURBANCE_BLOCKS else self
-        return np.asarray(getattr(owner, name))
-
-    @property
-    def _bounded_set(self) -> Polytope:
-        """The disturbance set, which is a single point in nominal MPC."""
-        return self.disturbance or Polytope.box(*np.zeros((2, self.Bw.shape[1])))
-
-    @property
-    def _resting_point(self) -> Array:
-        """The steady state and action of the terminal law or, where there is no one law, the centre."""
-        state, action = self.terminal_center
-        if self.terminal_set is not True:
-            return np.concatenate([state, action])
-        feedforward, closed_loop = action + self.K @ state, self.A - self.B @ self.K
-        steady = np.linalg.solve(np.eye(len(state)) - closed_loop, self.B @ feedforward + self.b)
-        return np.concatenate([steady, feedforward - self.K @ steady])
-
     def __reduce__(self) -> tuple[Any, ...]:
-        from tubegen.problem import stored
-
-        return stored.from_plain, (stored.to_plain(self),)
+        return restored, (StoredProblem.of(self),)
 
     def __repr__(self) -> str:
         states, actions = self.B.shape
@@ -230,6 +205,10 @@ class Problem(ReadOnly):
             f"<Problem {self.name}: {states} states, {actions} actions, "
             f"{len(self.constraints.c)} constraints, horizon {self.horizon}>"
         )
+
+
+def restored(stored: StoredProblem) -> Problem:
+    return Problem(**stored.arguments())
 
 
 def as_controller_name(name: str) -> str:
@@ -265,14 +244,6 @@ def _center(name: str, value: ArrayLike | None, size: int, kind: str) -> Array:
     return frozen(np.zeros(size) if value is None else as_array(name, value, (size,), f"one for each {kind}"))
 
 
-def _parameters_in(expressions: Mapping[str, Entries]) -> dict[str, "Parameter"]:
-    if not expressions:
-        return {}
-    from tubegen.problem.parameters import parameters_in  # CasADi is slow to import
-
-    return parameters_in("the problem", expressions.values())
-
-
 def as_horizon(horizon: int, actions: int) -> int:
     steps = as_count("horizon", horizon)
     if steps * actions > limits.DECISIONS:
@@ -300,7 +271,7 @@ def _as_constraints(
         constraints = Constraints.bounds()
     if not isinstance(constraints, Constraints):
         raise ArgumentError("constraints must be Constraints(C, D, c), Constraints.bounds(...) or None")
-    return constraints._sized(states, actions)
+    return constraints.for_model(states, actions)
 
 
 def _as_disturbance(disturbance: Polytope, Bw: Array, states: tuple[str, ...]) -> Polytope:

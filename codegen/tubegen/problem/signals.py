@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from tubegen.arrays import Array, as_floats, as_pair
 from tubegen.errors import ArgumentError
-from tubegen.problem.names import require_name
+from tubegen.names import require_name
 
 Signals: TypeAlias = ArrayLike | Mapping[str, Any]
 Limits: TypeAlias = tuple[Signals | None, Signals | None] | Mapping[str, Any] | None

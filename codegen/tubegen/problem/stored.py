@@ -1,101 +1,145 @@
-"""A problem as the plain data that JSON holds, and back."""
+"""A problem as generated folders and checkpoints hold it. Reading one imports neither SciPy nor CasADi."""
 
+import math
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
 from tubegen.arrays import Array
-from tubegen.problem.blocks import DISTURBANCE_BLOCKS, Entries
+from tubegen.expressions.entries import declared, recorded, replayed
+from tubegen.expressions.values import Entries, Step
+from tubegen.problem.blocks import BLOCKS, DISTURBANCE_BLOCKS
 from tubegen.problem.constraints import Constraints
 from tubegen.problem.disturbances import enters_directly
-from tubegen.problem.polytope import Polytope
-from tubegen.problem.problem import Problem
+from tubegen.problem.statement import Statement
+from tubegen.sets.polytope import Polytope
+
+_SETTINGS = ("name", "horizon", "discount", "terminal_set", "max_terminal_rows", "sampling_time")
+_NAMES = ("learn", "state_names", "action_names")
+_AS_STATED = (*_SETTINGS, *_NAMES, "penalty", "terminal_center")
+_ARRAYS = (*(block for block in BLOCKS if block not in ("c", *DISTURBANCE_BLOCKS)), "reference")
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return [_plain(item) for item in value]
-    return value.tolist() if isinstance(value, np.ndarray) else value
+class StoredParameter(NamedTuple):
+    value: Array
+    lower: Array
+    upper: Array
 
 
-def to_plain(problem: Problem) -> dict[str, Any]:
-    """Every argument at its value, and beside them the parameters and the blocks that are expressions."""
-    stated = {key: _plain(value) for key, value in vars(problem).items() if not key.startswith("_")}
-    if enters_directly(problem.Bw):
-        del stated["Bw"]
-    stated["penalty"] = _bounds(np.array(problem.penalty))
-    stated["constraints"] = {
-        key: _plain(getattr(problem.constraints, key)) for key in ("C", "D", "c", "names")
-    }
-    if problem.disturbance is not None:
-        keys = ("M", "m") if problem.disturbance.vertices is None else ("vertices",)
-        stated["disturbance"] = {key: _plain(getattr(problem.disturbance, key)) for key in keys}
-    stated["parameters"] = {
-        name: [_plain(declared.value), _bounds(declared.lower), _bounds(declared.upper)]
-        for name, declared in problem._parameters.items()
-    }
-    stated["expressions"] = {}
-    for block, entries in problem._expressions.items():
-        from tubegen.problem import parameters, tape
+@dataclass(frozen=True, eq=False)
+class StoredProblem:
+    """`arrays` has the blocks at their stated values, and `expressions` the steps of those that have any."""
 
-        stated["expressions"][block] = tape.record(parameters.as_column(entries), problem._parameters)
-    return stated
+    name: str
+    horizon: int
+    discount: float
+    terminal_set: bool | Literal["tracking"]
+    max_terminal_rows: int | None
+    sampling_time: float | None
+    penalty: float
+    learn: tuple[str, ...]
+    state_names: tuple[str, ...]
+    action_names: tuple[str, ...]
+    constraint_names: tuple[str, ...]
+    terminal_center: tuple[Array, ...]
+    arrays: dict[str, Array]
+    parameters: dict[str, StoredParameter]
+    expressions: dict[str, list[Step]]
+
+    @classmethod
+    def of(cls, problem: Statement) -> Self:
+        blocks, constraints = problem.blocks, problem.constraints
+        names = [*_ARRAYS, "c", *["Bw"] * (not enters_directly(problem.Bw))]
+        if problem.disturbance is not None:
+            names += ["M", "m"] if problem.disturbance.vertices is None else ["vertices"]
+        return cls(
+            **{key: getattr(problem, key) for key in _AS_STATED},
+            constraint_names=constraints.names,
+            arrays={name: blocks[name] for name in names} | {"C": constraints.C, "D": constraints.D},
+            parameters={
+                name: StoredParameter(own.value, own.lower, own.upper)
+                for name, own in blocks.parameters.items()
+            },
+            expressions={
+                name: recorded(entries, blocks.parameters) for name, entries in blocks.expressions.items()
+            },
+        )
+
+    @classmethod
+    def from_json(cls, stated: Mapping[str, Any]) -> Self:
+        flat = {**stated, **stated["constraints"], **(stated["disturbance"] or {})}
+        settings: dict[str, Any] = {key: stated[key] for key in _SETTINGS} | {
+            key: tuple(stated[key]) for key in _NAMES
+        }
+        return cls(
+            **settings,
+            penalty=float(stated["penalty"]),
+            constraint_names=tuple(flat["names"]),
+            terminal_center=tuple(map(_array, stated["terminal_center"])),
+            arrays={
+                name: _array(flat[name]) for name in (*BLOCKS, "reference", "Bw", "C", "D") if name in flat
+            },
+            parameters={
+                name: StoredParameter(*map(_array, own)) for name, own in stated["parameters"].items()
+            },
+            expressions=stated["expressions"],
+        )
+
+    def to_json(self) -> dict[str, Any]:
+        stated = {key: getattr(self, key) for key in _AS_STATED}
+        arrays = dict(self.arrays)
+        stated["constraints"] = {key: arrays.pop(key) for key in "CDc"} | {"names": self.constraint_names}
+        stated["disturbance"] = {key: arrays.pop(key) for key in DISTURBANCE_BLOCKS if key in arrays} or None
+        return dict(as_json(stated | arrays | {"parameters": self.parameters}), expressions=self.expressions)
+
+    @property
+    def disturbances(self) -> int:
+        return int(self.arrays.get("Bw", self.arrays["A"]).shape[1])
+
+    def arguments(
+        self, values: Mapping[str, Array] | None = None, enlargement: Array | None = None
+    ) -> dict[str, Any]:
+        """Those of `Problem`, with `values` for some blocks and parameters, and W enlarged as in the C."""
+        values, blocks = values or {}, dict(self.arrays)
+        if "vertices" in blocks and not {"M", "m"}.isdisjoint(values):
+            blocks |= _facets(blocks.pop("vertices"))
+        blocks |= {name: value for name, value in values.items() if name not in self.parameters}
+        own = {
+            name: declared(name, values.get(name, value), lower, upper)
+            for name, (value, lower, upper) in sorted(self.parameters.items())
+        }
+        blocks |= {name: replayed(steps, own, blocks[name].shape) for name, steps in self.expressions.items()}
+        constraints = Constraints(blocks.pop("C"), blocks.pop("D"), blocks.pop("c"), self.constraint_names)
+        W = {key: blocks.pop(key) for key in DISTURBANCE_BLOCKS if key in blocks}
+        if enlargement is not None and enlargement.any():
+            W = _enlarged(W, enlargement, self.disturbances)
+        disturbance = (
+            Polytope.from_vertices(W["vertices"]) if "vertices" in W else Polytope(**W) if W else None
+        )
+        settings = {key: getattr(self, key) for key in _AS_STATED}
+        return settings | blocks | {"constraints": constraints, "disturbance": disturbance}
 
 
-def _bounds(bounds: Array) -> Any:
-    """JSON has no infinity."""
-    return np.where(np.isinf(bounds), bounds.astype(str), bounds.astype(object)).tolist()
+def as_json(value: Any) -> Any:
+    """Lists in place of arrays, and text in place of infinity, which JSON lacks."""
+    if isinstance(value, Mapping):
+        return {key: as_json(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray):
+        return value.tolist() if np.isfinite(value).all() else as_json(value.tolist())
+    if isinstance(value, list | tuple):
+        return [as_json(item) for item in value]
+    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def from_plain(
-    stated: Mapping[str, Any], values: Mapping[str, Array] | None = None, enlargement: Array | None = None
-) -> Problem:
-    """The problem, with `values` for some of its blocks and parameters, and W enlarged as in the C."""
-    values = values or {}
-    arguments = {**stated, **stated["constraints"], **(stated["disturbance"] or {})}
-    arguments["penalty"] = float(stated["penalty"])
-    if "vertices" in arguments and not {"M", "m"}.isdisjoint(values):
-        arguments |= _facets(arguments.pop("vertices"))
-    arguments |= {name: value for name, value in values.items() if name not in stated["parameters"]}
-    arguments |= _expressions(arguments.pop("expressions"), arguments.pop("parameters"), values, arguments)
-
-    arguments["constraints"] = Constraints(*(arguments.pop(key) for key in ("C", "D", "c", "names")))
-    disturbance = {key: np.asarray(arguments.pop(key)) for key in DISTURBANCE_BLOCKS if key in arguments}
-    if enlargement is not None and enlargement.any():
-        disturbance = _enlarged(disturbance, enlargement, len(stated.get("Bw", stated["A"])[0]))
-    if "vertices" in disturbance:
-        arguments["disturbance"] = Polytope.from_vertices(disturbance["vertices"])
-    elif disturbance:
-        arguments["disturbance"] = Polytope(**disturbance)
-    return Problem(**arguments)
+def _array(numbers: Any) -> Array:
+    return np.array(numbers, dtype=float)
 
 
 def _facets(vertices: Any) -> dict[str, Array]:
     polytope = Polytope.from_vertices(vertices)
     return {"M": polytope.M, "m": polytope.m}
-
-
-def _expressions(
-    tapes: Mapping[str, Any],
-    stated: Mapping[str, Any],
-    values: Mapping[str, Array],
-    blocks: Mapping[str, Any],
-) -> dict[str, Entries]:
-    if not tapes:
-        return {}
-    from tubegen.problem import parameters, tape
-
-    declared = {
-        name: parameters.declare(
-            name, values.get(name, value), np.array(lower, float), np.array(upper, float)
-        )
-        for name, (value, lower, upper) in sorted(stated.items())
-    }
-    return {
-        block: parameters.from_column(tape.replay(steps, declared), np.shape(blocks[block]))
-        for block, steps in tapes.items()
-    }
 
 
 def _enlarged(blocks: dict[str, Entries], enlargement: Array, dimension: int) -> dict[str, Entries]:

@@ -8,12 +8,12 @@ import tomllib
 from collections.abc import Collection, Sequence
 from typing import Any
 
+from tubegen import limits
 from tubegen.arrays import as_count, as_floats
-from tubegen.data.files import decode, has_undecoded, read_bytes
 from tubegen.errors import ArgumentError
-from tubegen.problem import limits
-from tubegen.problem.polytope import Polytope
+from tubegen.files.storage import decode, has_undecoded, read_bytes
 from tubegen.problem.toml_values import Arrays
+from tubegen.sets.polytope import Polytope
 
 FORMAT = 1
 

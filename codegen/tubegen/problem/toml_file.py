@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from tubegen import limits
 from tubegen.errors import ArgumentError
-from tubegen.problem import limits, models
-from tubegen.problem.constraints import Bounds, Constraints
+from tubegen.names import require_name
+from tubegen.problem import models
+from tubegen.problem.constraints import Bounds, Constraints, named_bounds
 from tubegen.problem.disturbances import disturbance_names
-from tubegen.problem.names import require_name
 from tubegen.problem.toml_document import check_keys, is_continuous, read_document, read_set, states_a_loop
 from tubegen.problem.toml_values import Values, as_limit, by_name
 
@@ -73,7 +74,7 @@ def _constraints(table: Any, values: Values) -> Constraints:
     """The bounds, then the rows by name, then the rows of C, D and c."""
     matrices = ("C", "D", "c", "names")
     _check_keys("[constraints]", table, (), ("bounds", "rows", "state", "action", *matrices))
-    parts = [Constraints._from_bounds(*_bounds(table, values), values.states, values.actions)]
+    parts = [named_bounds(*_bounds(table, values), values.states, values.actions)]
     rows = table.get("rows", [])
     if not isinstance(rows, list):
         raise ArgumentError("constraints.rows must be a list; start each row with [[constraints.rows]]")
@@ -86,7 +87,7 @@ def _constraints(table: Any, values: Values) -> Constraints:
             values.matrix("D", given["D"], len(values.actions)),
         )
         stated = Constraints(C, D, values.vector("c", given["c"]), given.get("names"))
-        parts.append(stated._sized(values.states, values.actions))
+        parts.append(stated.for_model(values.states, values.actions))
     C, D, c = (np.concatenate([getattr(part, key) for part in parts]) for key in "CDc")
     return Constraints(C, D, c, [name for part in parts for name in part.names])
 

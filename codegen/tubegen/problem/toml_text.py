@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from tubegen.errors import ArgumentError
-from tubegen.problem.polytope import Polytope
+from tubegen.sets.polytope import Polytope
 
 
 def set_table(polytope: Polytope) -> dict[str, Any]:

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from tubegen import limits
 from tubegen.arrays import Array, as_array, as_floats
-from tubegen.data.matrices import read_matrix
 from tubegen.errors import ArgumentError
-from tubegen.problem import limits
-from tubegen.problem.names import as_names, require_name
+from tubegen.files.matrices import read_matrix
+from tubegen.names import as_names, require_name
 
 
 class Arrays:

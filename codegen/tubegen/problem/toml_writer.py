@@ -1,27 +1,25 @@
 """Writer of TOML problem files."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from tubegen.errors import ArgumentError
 from tubegen.problem import control
-from tubegen.problem.constraints import Constraints
+from tubegen.problem.constraints import bound_name
 from tubegen.problem.disturbances import enters_directly
+from tubegen.problem.statement import Statement
 from tubegen.problem.toml_document import FORMAT
 from tubegen.problem.toml_text import section, set_table
 
-if TYPE_CHECKING:
-    from tubegen.problem.problem import Problem
-
-_TABLES = ("constraints", "disturbance", "terminal_center")
+_TABLES = ("constraints", "disturbance", "terminal_center", "blocks")
 
 
-def as_toml(problem: "Problem") -> str:
+def as_toml(problem: Statement) -> str:
     """Text that reads back as the same problem. Defaults are left out, so that they follow later edits."""
-    if problem._parameters:
+    if problem.blocks.parameters:
         raise ArgumentError(
-            f"a problem file cannot hold parameters ({', '.join(problem._parameters)}); "
+            f"a problem file cannot hold parameters ({', '.join(problem.blocks.parameters)}); "
             "keep this problem in Python, or write its folder with tubegen.generate"
         )
     defaults = control.lqr_blocks(problem.A, problem.B, problem.H, problem.P, problem.K, tolerance=0.0)
@@ -44,10 +42,10 @@ def as_toml(problem: "Problem") -> str:
     return "\n".join(sections)
 
 
-def _constraints(problem: "Problem") -> list[str]:
+def _constraints(problem: Statement) -> list[str]:
     """The leading rows as bounds, if bounds give just those rows and names, and the others one by one."""
     constraints, names = problem.constraints, problem.state_names + problem.action_names
-    rows = np.hstack([constraints.C, constraints.D])
+    rows = constraints.rows
     bounds: dict[str, dict[str, float]] = {}
     count, last = 0, (False, -1)
     for row, offset, name in zip(rows, constraints.c, constraints.names, strict=True):
@@ -55,7 +53,7 @@ def _constraints(problem: "Problem") -> list[str]:
         is_lower = bool(row[axis] < 0)
         limit = offset if is_lower else 0.0 - offset
         is_bound = np.count_nonzero(row) == 1 and abs(row[axis]) == 1 and (is_lower, axis) > last
-        if not is_bound or name != Constraints._bound_name(names[axis], is_lower, limit):
+        if not is_bound or name != bound_name(names[axis], is_lower, limit):
             break
         if is_lower and limit > bounds.get(names[axis], {}).get("upper", np.inf):
             break

@@ -1,1 +1,1 @@
-"""The HTML report of a closed loop."""
+"""Pictures, and the HTML report of a closed loop."""

@@ -3,8 +3,8 @@
 import os
 from pathlib import Path
 
-from tubegen.data.files import replacing
 from tubegen.errors import ArgumentError
+from tubegen.files.storage import replacing
 
 SIGNATURE = '<!DOCTYPE html>\n<html lang="en" data-generator="tubegen">'
 

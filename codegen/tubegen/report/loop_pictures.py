@@ -7,11 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
-from tubegen.learning.history import LoopHistory
 from tubegen.loops.stored import loop_of
 from tubegen.report.canvas import BLUE, GREY, RED, add_legend, panels, plot_steps
 from tubegen.report.run import Run
 from tubegen.runtime.loop_controller import LoopController
+from tubegen.simulation.history import LoopHistory
 
 
 def signals(run: Run) -> Figure:

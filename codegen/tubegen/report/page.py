@@ -7,18 +7,18 @@ from pathlib import Path
 import jinja2
 import numpy as np
 
-from tubegen.data.files import as_path
 from tubegen.errors import ArgumentError
-from tubegen.learning.history import History, LoopHistory
+from tubegen.files.storage import as_path
 from tubegen.loops.stored import loop_of
-from tubegen.problem.names import shown
+from tubegen.names import shown
 from tubegen.report import loop_pictures, series, sets
 from tubegen.report.canvas import as_data_address, drawing
 from tubegen.report.files import SIGNATURE, write_report
 from tubegen.report.run import Run
-from tubegen.report.summary import summarise
 from tubegen.runtime.controller import Controller
 from tubegen.runtime.loop_controller import LoopController
+from tubegen.simulation.history import History, LoopHistory
+from tubegen.simulation.summary import summarise
 
 _PICTURES = {
     "trajectories": series.trajectories,
@@ -79,7 +79,7 @@ def write_page(path: Path, run: Run, heading: str, notes: Sequence[str]) -> None
     html = environment.get_template("page.html.j2").render(
         problem=run.problem,
         summary=summarise(run.mpc, run.history),
-        back_offs=None if run.mpc._manifest.control_only else run.mpc.tightening[-1],
+        back_offs=None if run.mpc.engine.manifest.control_only else run.mpc.tightening[-1],
         is_loop=is_loop,
         heading=heading,
         notes=notes,

@@ -6,12 +6,12 @@ from collections.abc import Callable
 import numpy as np
 
 from tubegen.arrays import Array
-from tubegen.plots import polygons
-from tubegen.problem.polytope import Polytope
 from tubegen.problem.problem import Problem
+from tubegen.report import polygons
+from tubegen.sets.polytope import Polytope
+from tubegen.tube.propagation import Tube
 
 _MOST_PROBES = 80
-_MOST_SECTIONS = 40
 
 
 def shadow(farthest: Callable[[Array], Array], plane: Array) -> Array:
@@ -35,12 +35,13 @@ def shadow(farthest: Callable[[Array], Array], plane: Array) -> Array:
     return polygons.around_centre(np.unique(corners, axis=0))
 
 
-def tube_sections(problem: Problem, disturbance: Polytope, plane: Array) -> list[Array]:
-    """The shadows of the error's sets, from step 0."""
+def tube_sections(problem: Problem, disturbance: Polytope, plane: Array, steps: int) -> list[Array]:
+    """The shadows of the error's sets, from step 0 on."""
     farthest, sections = disturbance.farthest_point_function(), [np.zeros((1, 2))]
-    for _ in range(min(problem.horizon, _MOST_SECTIONS)):
+    closed_loop = Tube(problem).closed_loop
+    for _ in range(steps):
         sections.append(polygons.minkowski_sum(sections[-1], shadow(farthest, plane @ problem.Bw)))
-        plane = plane @ (problem.A - problem.B @ problem.K)
+        plane = plane @ closed_loop
     return sections
 
 

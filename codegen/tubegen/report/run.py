@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
 
-from tubegen.learning.history import History
-from tubegen.learning.transitions import Transitions
 from tubegen.problem.problem import Problem
+from tubegen.problem.transitions import Transitions
 from tubegen.runtime.controller import Controller
+from tubegen.simulation.history import History
 
 
 @dataclass(frozen=True, eq=False)

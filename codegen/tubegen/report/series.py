@@ -4,10 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from tubegen.arrays import Array
-from tubegen.problem.names import shown
+from tubegen.names import shown
 from tubegen.report.canvas import BLUE, GREY, RED, add_legend, panels, plot_steps
 from tubegen.report.run import Run
-from tubegen.report.summary import constraint_values
 
 _MOST_MIXED_ROWS = 8
 _MOST_BLOCKS, _MOST_ENTRIES = 8, 12
@@ -17,7 +16,10 @@ def trajectories(run: Run) -> Figure:
     """Each state and action between its bounds, and then the other constraints that came closest."""
     problem, history = run.mpc.problem, run.history
     constraints, names = problem.constraints, problem.state_names + problem.action_names
-    rows, values = np.hstack([constraints.C, constraints.D]), constraint_values(problem, history)
+    rows, values = (
+        constraints.rows,
+        constraints.excesses(history.states, history.actions, history.next_states),
+    )
     terms = np.count_nonzero(rows, axis=1)
     mixed = sorted(np.flatnonzero(terms > 1), key=lambda i: -values[:, i].max() / np.abs(rows[i]).max())
     mixed = mixed[:_MOST_MIXED_ROWS]

@@ -9,14 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from tubegen.arrays import Array
-from tubegen.plots import polygons
-from tubegen.problem.disturbances import disturbance_names
-from tubegen.problem.polytope import Polytope
-from tubegen.report import projections
+from tubegen.problem.disturbances import disturbance_names, disturbances_of
+from tubegen.report import polygons, projections
 from tubegen.report.canvas import BLUE, CYAN, GREY, RED, YELLOW, add_legend, panels
 from tubegen.report.run import Run
+from tubegen.sets.polytope import Polytope
 
 MOST_STATES = 12
+_MOST_SECTIONS = 40
 
 
 def tube(run: Run) -> Figure:
@@ -29,7 +29,9 @@ def tube(run: Run) -> Figure:
     figure, views = _views(problem.state_names)
     for axes, plane in views:
         visited, centres = history.next_states @ plane.T, plan[np.isfinite(plan).all(axis=1)] @ plane.T
-        sections = projections.tube_sections(problem, mpc.disturbance, plane)
+        sections = projections.tube_sections(
+            problem, mpc.disturbance, plane, min(problem.horizon, _MOST_SECTIONS)
+        )
         sections = [centre + section for centre, section in zip(centres, sections, strict=False)]
         window = _window(limits, plane, np.vstack([visited, centres, *sections]))
         if problem.terminal_set is True:
@@ -61,7 +63,7 @@ def disturbances(run: Run) -> Figure:
             (run.history.transitions, "run", BLUE),
         ):
             if steps is not None:
-                points = steps._residuals(run.problem) @ plane.T
+                points = disturbances_of(run.problem, steps) @ plane.T
                 axes.plot(*points.T, ".", color=colour, markersize=2.5, label=label, rasterized=True)
     return add_legend(figure)
 

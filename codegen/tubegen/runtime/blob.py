@@ -1,4 +1,4 @@
-"""A controller's parameters as bytes for a target. `internal/blob.h` describes the format, and reads it."""
+"""A controller's parameters as bytes for a target. `tube/blob.h` describes the format, and reads it."""
 
 import struct
 import zlib

@@ -1,198 +1,173 @@
 """A built library with a workspace of its own, and the plumbing between them and NumPy."""
 
-import math
-import os
 import threading
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import AbstractContextManager, contextmanager
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from tubegen.arrays import Array, as_array, as_reference, as_references
-from tubegen.errors import (
-    ArgumentError,
-    Error,
-    SolveError,
-    terminal_set_undetermined,
-    tube_does_not_fit,
-)
-from tubegen.runtime.build import build_library, is_library_source, read_sources
-from tubegen.runtime.library import Code, Library, control_only_error, ffi, pointer
-from tubegen.runtime.manifest import Manifest, as_folder
-from tubegen.runtime.solution import RecordLayout, Relaxation
+from tubegen.arrays import Array
+from tubegen.errors import ArgumentError, SolveError, TubeError, terminal_set_undetermined, tube_does_not_fit
+from tubegen.native.calls import pointer
+from tubegen.native.toolchain import build_library
+from tubegen.runtime.blob import pack_blob
+from tubegen.runtime.library import Code, Library, control_only_error, ffi
+from tubegen.runtime.manifest import Manifest, is_library_source
 
 _CACHE_LINE = 64
 
 
 class Instance:
-    def __init__(self, directory: str | os.PathLike[str]) -> None:
-        folder = as_folder(directory)
-        manifest = Manifest.read(folder)
-        self._open(manifest, read_sources(folder, manifest))
+    """Only `runtime` holds one. Other layers have the controller's `Engine`."""
 
-    @classmethod
-    def _from_sources(cls, manifest: Manifest, sources: Mapping[str, bytes]) -> Self:
-        instance = object.__new__(cls)
-        instance._open(manifest, {name: text for name, text in sources.items() if is_library_source(name)})
-        return instance
-
-    def _open(self, manifest: Manifest, sources: dict[str, bytes]) -> None:
-        self._manifest, self._sources = manifest, sources
-        stated = self._manifest.problem
-        self._c = Library(build_library(sources, "python/binding.c"))
-        self._nx, self._nu = np.shape(stated["B"])
-        self._nw = len(stated.get("Bw", stated["A"])[0])
-        self._layout = RecordLayout(self._nx, self._nu, stated["horizon"])
-        self._shapes = {name: tuple(shape) for name, shape in self._manifest.parameters.items()}
-        self._parameter_count = sum(map(math.prod, self._shapes.values()))
+    def __init__(self, manifest: Manifest, sources: Mapping[str, bytes]) -> None:
+        self.manifest, self.stated = manifest, manifest.problem
+        self.sources = {name: text for name, text in sources.items() if is_library_source(name)}
+        self.c = Library(build_library(self.sources, "python/binding.c"))
         self._allocate()
-        self._check(self._c.init(self._workspace))
+        self.check(self.c.init(self.workspace))
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
         vars(twin).update(vars(self))
         twin._allocate()
-        with self._lock:
-            twin._memory[...] = self._memory
+        with self.lock:
+            twin.memory[...] = self.memory
         return twin
 
-    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        return self.__copy__()
-
     def __reduce__(self) -> tuple[Any, ...]:
-        from tubegen.runtime.loading import (
-            controller_class,  # a generated subclass may not be importable there
-        )
-
-        with self._lock:
-            return (
-                controller_class(self._manifest)._from_sources,
-                (self._manifest, self._sources),
-                zlib.compress(self._memory.data, 1),
-            )
+        with self.lock:
+            return type(self), (self.manifest, self.sources), zlib.compress(self.memory.data, 1)
 
     def __setstate__(self, workspace: bytes) -> None:
-        self._memory[...] = np.frombuffer(zlib.decompress(workspace), dtype=np.uint8)
-
-    def __repr__(self) -> str:
-        return f"<Controller {self._manifest.problem['name']}>"
+        self.memory[...] = np.frombuffer(zlib.decompress(workspace), dtype=np.uint8)
 
     def _allocate(self) -> None:
+        """`mail` follows the workspace, and has the state, the reference and the action of `act`."""
         # cffi releases the GIL, so two threads could otherwise share the workspace.
-        self._lock = threading.RLock()
-        size, offset, nx, nu = self._c.size(), self._c.mail_offset(), self._nx, self._nu
+        self.lock = threading.RLock()
+        offset, (nx, nu) = self.c.mail_offset(), self.stated.arrays["B"].shape
         raw = np.zeros(offset + 16 * (nx + nu) + _CACHE_LINE, dtype=np.uint8)
         aligned = raw[-raw.ctypes.data % _CACHE_LINE :]
-        self._memory, self._workspace = aligned[:size], ffi.from_buffer(aligned)
-        state, reference, action, _ = np.split(aligned[offset:], 8 * np.cumsum([nx, nx + nu, nu]))
-        self._state_slot, self._reference_slot = state.data, reference.data
-        self._copy_action: Callable[[], Array] = action.view(float).copy
-        self._act_on_state, self._act_on_both = self._c.act_on_state, self._c.act_on_both
+        self.memory, self.workspace = aligned[: self.c.size()], ffi.from_buffer(aligned)
+        self.mail = np.split(aligned[offset:], 8 * np.cumsum([nx, nx + nu, nu]))[:3]
 
-    @property
-    def _constraint_names(self) -> list[str]:
-        return list(self._manifest.problem["constraints"]["names"])
+    def call(self, function: Any, *arrays: Array | None) -> Any:
+        with self.lock:
+            return function(self.workspace, *map(pointer, arrays))
 
-    @property
-    def _enlargement(self) -> Array:
-        """What covering samples has added to a set that is not itself a parameter."""
-        enlargement = np.empty(self._manifest.enlargements)
-        if enlargement.size:
-            self._call(self._c.enlargement, enlargement)
-        return enlargement
+    def read(self, function: Any, *shape: int) -> Array:
+        """What a function writes to its one array."""
+        self.call(function, result := np.empty(shape))
+        return result
 
-    @property
-    def _last_slack(self) -> float:
-        return float(self._c.slack(self._workspace))
-
-    def _relaxations(self) -> tuple[Relaxation, ...]:
-        names = self._constraint_names
-        found = np.empty(
-            (len(names) * self._manifest.problem["horizon"] + self._manifest.terminal_capacity, 3)
-        )
-        rows = found[: self._call(self._c.relaxations, found)].tolist()
-        return tuple(Relaxation(int(i), names[int(i)], int(step), amount) for i, step, amount in rows)
-
-    def _as_state(self, s: ArrayLike, name: str = "s") -> Array:
-        return as_array(name, s, (self._nx,), "one entry for each state")
-
-    def _as_action(self, action: ArrayLike, name: str = "action") -> Array:
-        if self._manifest.control_only:
-            raise control_only_error()
-        return as_array(name, action, (self._nu,), "one entry for each action")
-
-    def _as_reference(self, reference: ArrayLike | None) -> Array | None:
-        """One vector, or two or more rows. Those beyond the horizon are left out."""
-        if reference is None:
-            return None
-        if type(reference) is np.ndarray and reference.ndim == 1:
-            return as_reference(reference, self._nx, self._nu)
-        checked = as_references(reference, self._nx, self._nu)
-        return checked if checked.ndim == 1 else checked[: self._manifest.problem["horizon"] + 1]
-
-    def _expecting(self, reference: Array | None) -> AbstractContextManager[object]:
-        """Holds the lock, and has the C read each reference with as many rows as this one."""
-        return self._lock if reference is None or reference.ndim == 1 else self._previewing(len(reference))
+    def expecting(self, rows: int) -> AbstractContextManager[object]:
+        """Holds the lock, and has the C read each reference with this many rows."""
+        return self.lock if rows == 1 else self._previewing(rows)
 
     @contextmanager
     def _previewing(self, rows: int) -> Iterator[None]:
-        with self._lock:
-            self._c.expect_references(self._workspace, rows)
+        with self.lock:
+            self.c.expect_references(self.workspace, rows)
             try:
                 yield
             finally:
-                self._c.expect_references(self._workspace, 1)
+                self.c.expect_references(self.workspace, 1)
 
-    def _solve_many(
+    def expecting_like(self, reference: Array | None) -> AbstractContextManager[object]:
+        return self.lock if reference is None or reference.ndim == 1 else self.expecting(len(reference))
+
+    def solve_many(
         self, records: Array, states: Array, references: Array | None, action: Array | None = None
     ) -> None:
         arrays = map(pointer, (states, references, action, records))
-        with self._expecting(references[0] if references is not None and len(states) else None):
-            self._c.solve_many(self._workspace, len(states), *arrays)
+        with self.expecting_like(references[0] if references is not None and len(states) else None):
+            self.c.solve_many(self.workspace, len(states), *arrays)
 
-    def _call(self, function: Any, *arrays: Array | None) -> Any:
-        with self._lock:
-            return function(self._workspace, *map(pointer, arrays))
+    def parameters(self) -> Array:
+        size = self.manifest.parameters.size
+        return self.read(self.c.parameters, size) if size else np.empty(0)
 
-    def _action_curvature(self) -> Array:
-        """The unconstrained Hessian of `Q` in the action."""
-        curvature = np.empty((self._nu, self._nu))
-        self._call(self._c.curvature, curvature)
-        return curvature
+    def enlargement(self) -> Array:
+        """What covering samples has added to a set that is not itself a parameter."""
+        size = self.manifest.enlargements
+        return self.read(self.c.enlargement, size) if size else np.empty(0)
 
-    def _data(self, block: str, *shape: int) -> Array:
-        """The present value of a block that varies."""
-        data = np.empty(self._manifest.data_size)
-        self._call(self._c.data, data)
-        return data[self._manifest.data_starts[block] :][: math.prod(shape)].reshape(shape)
+    def present_blocks(self) -> dict[str, Array]:
+        """Those that can differ from what was generated."""
+        return self.manifest.parameters.split(self.parameters())
 
-    def _flatten(self, blocks: Mapping[str, Array]) -> Array:
-        return np.concatenate([np.empty(0), *(blocks[block].ravel() for block in self._shapes)])
+    def to_blob(self) -> bytes:
+        if self.manifest.control_only:
+            raise control_only_error()
+        with self.lock:
+            return pack_blob(self.manifest.identity, np.append(self.parameters(), self.enlargement()))
 
-    def _blocks(self, flat: Array) -> dict[str, Array]:
-        blocks, start = {}, 0
-        for block, shape in self._shapes.items():
-            stop = start + math.prod(shape)
-            blocks[block], start = flat[..., start:stop].reshape(flat.shape[:-1] + shape), stop
-        return blocks
+    def load_blob(self, blob: bytes) -> None:
+        with self.lock:
+            self.check(self.c.blob(self.workspace, blob, len(blob)))
 
-    def _check(self, code: int) -> None:
-        if code != Code.OK:
-            raise self._error(code)
+    def running_state(self) -> Array:
+        """What a blob lacks, for another build of this controller to go on from here."""
+        return np.empty(0)
 
-    def _error(self, code: int) -> Error:
+    def resume(self, running_state: Array) -> None:
+        pass
+
+    def check(self, code: int) -> None:
+        if code == Code.OK:
+            return
         if code == Code.TUBE_DOES_NOT_FIT:
-            excess = np.empty(len(self._constraint_names))
-            self._call(self._c.excess, excess)
-            return tube_does_not_fit(self._constraint_names, excess)
+            raise self._misfit(self.read(self.c.excess, len(self.stated.constraint_names)))
         if code == Code.TERMINAL_SET_UNDETERMINED:
-            return terminal_set_undetermined(self._manifest.terminal_capacity)
-        kind = (
-            SolveError
-            if code in (Code.ILL_CONDITIONED, Code.NO_SOLUTION, Code.NOT_DIFFERENTIABLE)
-            else ArgumentError
+            raise terminal_set_undetermined(self.manifest.terminal_capacity)
+        is_solvers = code in (Code.ILL_CONDITIONED, Code.NO_SOLUTION, Code.NOT_DIFFERENTIABLE)
+        raise (SolveError if is_solvers else ArgumentError)(ffi.string(self.c.message(code)).decode())
+
+    def _misfit(self, excess: Array) -> TubeError:
+        return tube_does_not_fit(self.stated.constraint_names, excess)
+
+
+class LoopInstance(Instance):
+    def __init__(self, manifest: Manifest, sources: Mapping[str, bytes]) -> None:
+        if manifest.loop is None:
+            raise ArgumentError("this folder holds a problem and no loop; open it with tubegen.load")
+        self.signals = manifest.loop
+        self._limit_count = 2 * len(self.signals.outputs) + 3 * len(self.signals.inputs)
+        super().__init__(manifest, sources)
+
+    def limits_and_offsets(self) -> tuple[Array, Array]:
+        """The user's limits as the C lists them, and the `c` that they give."""
+        listed, offsets = np.empty(self._limit_count), np.empty(len(self.stated.constraint_names))
+        self.call(self.c.user_limits, listed, offsets)
+        return listed, offsets
+
+    def present_blocks(self) -> dict[str, Array]:
+        return super().present_blocks() | {"c": self.limits_and_offsets()[1]}
+
+    def running_state(self) -> Array:
+        signals, states = self.signals, len(self.stated.state_names)
+        listed = np.empty(
+            states + 3 * len(signals.inputs) + 2 * len(signals.sensors) + len(signals.outputs) + 4
         )
-        return kind(ffi.string(self._c.message(code)).decode())
+        with self.lock:
+            self.c.remember(self.workspace, pointer(listed), False)
+        return np.concatenate([self.limits_and_offsets()[0], listed])
+
+    def resume(self, running_state: Array) -> None:
+        limits, listed = np.split(running_state, [self._limit_count])
+        with self.lock:
+            self.check(self.c.set_limits(self.workspace, pointer(limits)))
+            self.c.remember(self.workspace, pointer(listed.copy()), True)
+
+    def _misfit(self, excess: Array) -> TubeError:
+        row = int(excess.argmax())
+        cure = ", or use double precision" if self.manifest.precision == "single" else ""
+        return TubeError(
+            f"the limits leave no room: with the back-offs that the noise needs, no steady state keeps the "
+            f"{self.stated.constraint_names[row]} beside the other limits; it is missed by "
+            f"{excess[row]:.4g}. Widen the limits, or shrink the noise{cure}",
+            constraint=row,
+        )

@@ -7,7 +7,8 @@ from typing import Any
 
 import cffi
 
-from tubegen.errors import ArgumentError, BuildError
+from tubegen.errors import ArgumentError
+from tubegen.native.calls import open_library
 
 _DECLARATIONS = """
 size_t size(void);
@@ -57,7 +58,6 @@ _SUFFIX = "_from_python"
 
 ffi = cffi.FFI()
 ffi.cdef(re.sub(r"(\w+)\(", rf"\1{_SUFFIX}(", _DECLARATIONS))
-_DOUBLES = ffi.typeof("double[]")
 
 
 class Code(IntEnum):
@@ -87,23 +87,11 @@ def control_only_error() -> ArgumentError:
     return ArgumentError("a control-only build can only act and solve for V; generate it in full")
 
 
-def open_library(path: Path, declarations: cffi.FFI = ffi) -> Any:
-    try:
-        return declarations.dlopen(str(path))
-    except OSError as error:
-        raise BuildError(f"cannot load {path}; delete it to have it built again ({error})") from None
-
-
-def pointer(array: Any) -> Any:
-    """A `double *` into a contiguous array, or NULL for `None`."""
-    return ffi.NULL if array is None else ffi.from_buffer(_DOUBLES, array)
-
-
 class Library:
     """One controller's shared library. The functions of its binding are attributes."""
 
     def __init__(self, path: Path) -> None:
-        self._handle = open_library(path)
+        self._handle = open_library(path, ffi)
 
     def __getattr__(self, function: str) -> Any:
         if function.startswith("_"):

@@ -1,10 +1,12 @@
 """Opens generated sources as the kind of controller that they hold."""
 
 import os
+from collections.abc import Mapping
 
 from tubegen.runtime.controller import Controller
+from tubegen.runtime.instance import Instance, LoopInstance
 from tubegen.runtime.loop_controller import LoopController
-from tubegen.runtime.manifest import Manifest, as_folder
+from tubegen.runtime.manifest import Manifest, read_folder
 
 
 def load(directory: str | os.PathLike[str]) -> Controller:
@@ -12,8 +14,10 @@ def load(directory: str | os.PathLike[str]) -> Controller:
 
     That of a loop is a `LoopController`.
     """
-    return controller_class(Manifest.read(as_folder(directory)))(directory)
+    return controller_of(*read_folder(directory))
 
 
-def controller_class(manifest: Manifest) -> type[Controller]:
-    return Controller if manifest.loop is None else LoopController
+def controller_of(manifest: Manifest, sources: Mapping[str, bytes]) -> Controller:
+    if manifest.loop is None:
+        return Controller(Instance(manifest, sources))
+    return LoopController(LoopInstance(manifest, sources))

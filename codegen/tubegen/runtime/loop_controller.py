@@ -1,13 +1,14 @@
 """A generated loop, driven from Python by its readings and setpoints."""
 
-import copy
+import os
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
 from tubegen.arrays import FLOAT, Array
-from tubegen.errors import ArgumentError, Error, TubeError
+from tubegen.errors import ArgumentError
+from tubegen.native.calls import pointer
 from tubegen.problem.signals import (
     Limits,
     Signals,
@@ -19,8 +20,10 @@ from tubegen.problem.signals import (
     require_each,
 )
 from tubegen.runtime.controller import Controller
-from tubegen.runtime.library import Code, ffi, pointer
-from tubegen.runtime.limits import inside_limits, split_limits
+from tubegen.runtime.instance import Instance, LoopInstance
+from tubegen.runtime.library import Code
+from tubegen.runtime.loop_limits import inside_limits, split_limits
+from tubegen.runtime.manifest import StoredLoop
 from tubegen.runtime.solution import STATUSES, Status
 
 
@@ -46,11 +49,26 @@ class LoopController(Controller):
     `update`, `parameters`, blobs and the other calls of a `Controller` are those of the loop's tube problem.
     """
 
+    _INSTANCE = LoopInstance
+    _instance: LoopInstance
+
+    def __init__(self, directory: str | os.PathLike[str] | Instance) -> None:
+        super().__init__(directory)
+        signals = self._instance.signals
+        self._inputs, self._outputs, self._sensors, self._measured = (
+            signals.inputs,
+            signals.outputs,
+            signals.sensors,
+            signals.measured,
+        )
+        self._slots = step_query(signals, self._stated.horizon)
+        self._query, self._step = pointer(self._slots.whole), self._c.step
+
     def start(self, y: Signals, u: Signals, measured: Signals | None = None) -> None:
         """Forget the past: the plant rests with these readings and this input."""
         given = [as_finite("y", y, self._sensors), as_finite("u", u, self._inputs)]
         loads = None if measured is None else as_finite("measured", measured, self._measured)
-        if self._call(self._c.start, *given, loads) != Code.OK:
+        if self._instance.call(self._c.start, *given, loads) != Code.OK:
             raise ArgumentError(
                 "y, u or measured is far beyond its limits, or too large for the precision; check its unit"
             )
@@ -65,9 +83,10 @@ class LoopController(Controller):
         the last step, if that was not the last result.
         """
         with self._lock:
-            counts, readings, given, result, setpoints, loads = self._slots
-            is_ready = type(y) is np.ndarray and y.dtype is FLOAT and y.shape == readings.shape
-            readings[...] = y if is_ready else as_vector("y", y, self._sensors)
+            _, counts, readings, given, result, setpoints, loads = self._slots
+            if not (type(y) is np.ndarray and y.dtype is FLOAT and y.shape == readings.shape):
+                y = as_vector("y", y, self._sensors)
+            readings[...] = y
             if (
                 type(setpoint) is np.ndarray
                 and setpoint.dtype is FLOAT
@@ -89,7 +108,7 @@ class LoopController(Controller):
     def override(self, u: Signals) -> Array:
         """Put the allowed input nearest to `u` in place of the last step's result, and return it."""
         wanted, result = as_finite("u", u, self._inputs), np.empty(len(self._inputs))
-        self._call(self._c.override, wanted, result)
+        self._instance.call(self._c.override, wanted, result)
         return result
 
     def set_limits(self, output: Limits = None, input: Limits = None, move: Signals | None = None) -> None:
@@ -109,13 +128,15 @@ class LoopController(Controller):
                     names = self._outputs if kind == "output" else self._inputs
                     require_each(kind, names, side, np.isinf(side) == np.isinf(before), _FIXED_SIDES)
             listed = np.concatenate([limits.ravel() for limits in wanted.values()])
-            is_single = self._manifest.precision == "single"
-            self._check(self._call(self._c.set_limits, inside_limits(listed, len(self._outputs), is_single)))
+            is_single = self.engine.manifest.precision == "single"
+            self._instance.check(
+                self._instance.call(self._c.set_limits, inside_limits(listed, len(self._outputs), is_single))
+            )
 
     @property
     def limits(self) -> dict[str, Array]:
         """The present limits, as `set_limits` takes them."""
-        return split_limits(self._limits_and_offsets()[0], len(self._outputs))
+        return split_limits(self._instance.limits_and_offsets()[0], len(self._outputs))
 
     @property
     def status(self) -> Status | None:
@@ -129,87 +150,45 @@ class LoopController(Controller):
         steps, missing, outliers, is_outlier = map(int, counts[1:])
         return LoopReport(steps, missing, outliers, bool(is_outlier), outputs, innovation)
 
-    @property
-    def description(self) -> dict[str, Any]:
-        """The arguments of the `Loop` as it was generated, as the plain data that its folder holds."""
-        assert self._manifest.loop is not None
-        return copy.deepcopy(self._manifest.loop)
-
     def last_query(self) -> tuple[Array, Array]:
         """Right after a step, its state and references in the tube problem, for `solve` and the gradients."""
-        horizon = self._manifest.problem["horizon"]
+        horizon = self._stated.horizon
         state, references = np.empty(self._nx), np.empty((horizon + 1, self._nx + self._nu))
-        self._call(self._c.last_query, state, references)
+        self._instance.call(self._c.last_query, state, references)
         return state, references
 
-    def _running_state(self) -> Array:
-        listed = np.empty(self._nx + 3 * self._nu + 2 * len(self._sensors) + len(self._outputs) + 4)
-        with self._lock:
-            self._c.remember(self._workspace, pointer(listed), False)
-        return np.concatenate([self._limits_and_offsets()[0], listed])
-
-    def _resume(self, running_state: Array) -> None:
-        limits, listed = np.split(running_state, [2 * len(self._outputs) + 3 * self._nu])
-        with self._lock:
-            self._check(self._c.set_limits(self._workspace, pointer(limits)))
-            self._c.remember(self._workspace, pointer(listed.copy()), True)
-
-    def _present_blocks(self) -> dict[str, Array]:
-        return self.parameters | {"c": self._limits_and_offsets()[1]}
-
-    def _limits_and_offsets(self) -> tuple[Array, Array]:
-        listed, offsets = (
-            np.empty(2 * len(self._outputs) + 3 * self._nu),
-            np.empty(len(self._constraint_names)),
-        )
-        self._call(self._c.user_limits, listed, offsets)
-        return listed, offsets
-
     def _reported(self) -> Array:
-        listed = np.empty(5 + len(self._outputs) + len(self._sensors))
-        self._call(self._c.report, listed)
-        return listed
+        return self._instance.read(self._c.report, 5 + len(self._outputs) + len(self._sensors))
 
-    def _allocate(self) -> None:
-        super()._allocate()
-        if self._manifest.loop is None:
-            raise ArgumentError("this folder holds a problem and no loop; open it with tubegen.load")
-        plant, rows = self._manifest.loop["plant"], self._manifest.problem["horizon"] + 1
-        self._inputs, self._outputs, self._measured = plant["inputs"], plant["outputs"], plant["measured"]
-        self._sensors = [name for name in self._outputs if name not in plant["unmeasured"]]
-        # The C's `step_query`.
-        sizes = [
-            3,
-            len(self._sensors),
-            self._nu,
-            self._nu,
-            rows * len(self._outputs),
-            rows * len(self._measured),
-        ]
-        query = np.zeros(sum(sizes))
-        *plain, setpoints, loads = np.split(query, np.cumsum(sizes)[:-1])
-        self._slots = (*plain, setpoints.reshape(rows, -1), loads.reshape(rows, len(self._measured)))
-        self._query, self._step = ffi.from_buffer(query), self._c.step
-
-    def _error(self, code: int) -> Error:
-        if code != Code.TUBE_DOES_NOT_FIT:
-            return super()._error(code)
-        excess = np.empty(len(self._constraint_names))
-        self._call(self._c.excess, excess)
-        row = int(excess.argmax())
-        cure = ", or use double precision" if self._manifest.precision == "single" else ""
-        return TubeError(
-            f"the limits leave no room: with the back-offs that the noise needs, no steady state keeps the "
-            f"{self._constraint_names[row]} beside the other limits; it is missed by {excess[row]:.4g}. "
-            f"Widen the limits, or shrink the noise{cure}",
-            constraint=row,
-        )
+    def _own_class(self) -> type[Controller]:
+        return LoopController
 
 
 _FIXED_SIDES = (
     "a limit cannot be added or removed while the loop runs. Generate it with a finite limit on each side "
     "that is to have one"
 )
+
+
+class StepQuery(NamedTuple):
+    """The C's `step_query`, and views of its parts. `counts` are of setpoints, loads and `applied`."""
+
+    whole: Array
+    counts: Array
+    readings: Array
+    applied: Array
+    result: Array
+    setpoints: Array
+    loads: Array
+
+
+def step_query(signals: StoredLoop, horizon: int) -> StepQuery:
+    rows, inputs, loads = horizon + 1, len(signals.inputs), len(signals.measured)
+    ends = np.cumsum([3, len(signals.sensors), inputs, inputs, rows * len(signals.outputs), rows * loads])
+    counts, readings, applied, result, setpoints, measured, _ = np.split(whole := np.zeros(ends[-1]), ends)
+    return StepQuery(
+        whole, counts, readings, applied, result, setpoints.reshape(rows, -1), measured.reshape(rows, loads)
+    )
 
 
 def _put(rows: Array, slot: Array) -> int:

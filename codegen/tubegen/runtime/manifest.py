@@ -1,24 +1,26 @@
 """The description that a generated folder carries of itself."""
 
-import hashlib
 import json
+import math
 import os
 import re
-from dataclasses import asdict, dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
+import numpy as np
+
+from tubegen.arrays import Array
 from tubegen.errors import ArgumentError
+from tubegen.files.storage import digest
+from tubegen.problem.stored import StoredProblem
 
 MANIFEST_FILE = "tubegen.json"
 FORMAT = 1
 
 _INSIDE_FOLDER = re.compile(r"(\w+/)*\w+(\.\w+)?", re.ASCII)
-
-
-def digest(content: bytes) -> str:
-    """A hash of a text file that survives a checkout which changes line endings."""
-    return hashlib.sha256(content.replace(b"\r\n", b"\n")).hexdigest()
 
 
 def as_folder(directory: str | os.PathLike[str]) -> Path:
@@ -28,10 +30,48 @@ def as_folder(directory: str | os.PathLike[str]) -> Path:
 
 
 @dataclass(frozen=True)
+class ParameterLayout:
+    """The shapes of the learnable blocks, in the order of the C's vector."""
+
+    shapes: dict[str, tuple[int, ...]]
+
+    @cached_property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes.values()))
+
+    def flatten(self, blocks: Mapping[str, Array]) -> Array:
+        return np.concatenate([np.empty(0), *(blocks[block].ravel() for block in self.shapes)])
+
+    def split(self, flat: Array) -> dict[str, Array]:
+        """Views along the last axis."""
+        blocks, start = {}, 0
+        for block, shape in self.shapes.items():
+            stop = start + math.prod(shape)
+            blocks[block], start = flat[..., start:stop].reshape(flat.shape[:-1] + shape), stop
+        return blocks
+
+
+@dataclass(frozen=True)
+class StoredLoop:
+    """The names of a loop's signals, and all its arguments as JSON, for `loops.stored` to read."""
+
+    inputs: list[str]
+    outputs: list[str]
+    sensors: list[str]
+    measured: list[str]
+    arguments: dict[str, Any]
+
+    @classmethod
+    def from_json(cls, arguments: dict[str, Any]) -> Self:
+        plant = arguments["plant"]
+        sensors = [name for name in plant["outputs"] if name not in plant["unmeasured"]]
+        return cls(plant["inputs"], plant["outputs"], sensors, plant["measured"], arguments)
+
+
+@dataclass(frozen=True)
 class Manifest:
     """`problem` has every argument of `Problem`, so a later release can regenerate the folder from it."""
 
-    format: int
     precision: str
     control_only: bool
     identity: str
@@ -39,20 +79,26 @@ class Manifest:
     set_size: int
     enlargements: int
     terminal_capacity: int
-    parameters: dict[str, list[int]]  # shapes, in the order of the C vector
+    parameters: ParameterLayout
     data_starts: dict[str, int]
     data_size: int
-    problem: dict[str, Any]
+    problem: StoredProblem
     files: dict[str, str]
-    loop: dict[str, Any] | None = None  # every argument of the `Loop` that the problem comes from
+    loop: StoredLoop | None
 
     @classmethod
     def read(cls, folder: Path) -> "Manifest":
         path = folder / MANIFEST_FILE
         try:
-            fields = json.loads(path.read_bytes())
-            version, checksum = fields["format"], fields.pop("checksum", None)
-            manifest = cls(**fields) if version == FORMAT else None
+            stored = json.loads(path.read_bytes())
+            version, checksum = stored["format"], stored.pop("checksum", None)
+            # The runtime sizes the buffers that C writes to from these fields.
+            if (
+                version == FORMAT
+                and checksum == _checksum(stored)
+                and all(map(_INSIDE_FOLDER.fullmatch, stored["files"]))
+            ):
+                return cls.from_json(stored)
         except OSError as error:
             raise ArgumentError(
                 f"{folder} is not a generated controller ({MANIFEST_FILE}: {error.strerror}); "
@@ -60,24 +106,61 @@ class Manifest:
             ) from None
         except (ValueError, KeyError, TypeError):
             raise _damaged(path) from None
-        if manifest is None:
+        if version != FORMAT:
             raise ArgumentError(
                 f"{path} has format {version!r}, but this release reads format {FORMAT}; upgrade tubegen"
             )
-        # The runtime sizes the buffers that C writes to from these fields.
-        if checksum != manifest._checksum() or not all(map(_INSIDE_FOLDER.fullmatch, manifest.files)):
-            raise _damaged(path)
-        return manifest
+        raise _damaged(path)
 
-    def _fields(self) -> dict[str, Any]:
-        return {key: value for key, value in asdict(self).items() if value is not None}
-
-    def _checksum(self) -> str:
-        return digest(json.dumps(self._fields()).encode())
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Manifest":
+        typed: dict[str, Any] = {
+            "parameters": ParameterLayout(
+                {name: tuple(shape) for name, shape in stored["parameters"].items()}
+            ),
+            "problem": StoredProblem.from_json(stored["problem"]),
+            "loop": StoredLoop.from_json(stored["loop"]) if stored.get("loop") else None,
+        }
+        return cls(**{field.name: (stored | typed)[field.name] for field in fields(cls)})
 
     def to_json(self) -> str:
-        return json.dumps(self._fields() | {"checksum": self._checksum()}, indent=1) + "\n"
+        stored = {
+            "format": FORMAT,
+            **vars(self),
+            "parameters": self.parameters.shapes,
+            "problem": self.problem.to_json(),
+        }
+        del stored["loop"]
+        stored |= {"loop": self.loop.arguments} if self.loop else {}
+        return json.dumps(stored | {"checksum": _checksum(stored)}, indent=1) + "\n"
+
+
+def _checksum(stored: dict[str, Any]) -> str:
+    return digest(json.dumps(stored).encode())
 
 
 def _damaged(path: Path) -> ArgumentError:
     return ArgumentError(f"{path} is damaged or was edited; generate the controller into a new folder")
+
+
+def is_library_source(relative: str) -> bool:
+    return relative.endswith((".c", ".h")) and not relative.startswith(("example/", "selftest/"))
+
+
+def read_folder(directory: str | os.PathLike[str]) -> tuple[Manifest, dict[str, bytes]]:
+    """With the files of the library and its binding. The folder itself is only read."""
+    manifest, sources = Manifest.read(folder := as_folder(directory)), {}
+    for relative, expected in manifest.files.items():
+        if not is_library_source(relative):
+            continue
+        path = folder / relative
+        try:
+            sources[relative] = path.read_bytes()
+        except OSError as error:
+            raise ArgumentError(f"cannot read {path}: {error.strerror}; generate the folder again") from None
+        # Sources of another problem would disagree with the manifest about the size of every buffer.
+        if digest(sources[relative]) != expected:
+            raise ArgumentError(
+                f"{path} changed since it was generated; move it away and generate the folder again"
+            )
+    return manifest, sources

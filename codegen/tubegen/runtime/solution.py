@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tubegen.arrays import Array
+from tubegen.errors import SolveError
 
 
 class Status(StrEnum):
@@ -25,6 +26,20 @@ class Status(StrEnum):
 # Indexed by the C enum `NAME_status`.
 STATUSES = tuple(Status)
 LAST_USABLE = STATUSES.index(Status.UNCERTIFIED)
+
+
+def usable(code: int) -> Status:
+    """The status that the C returned, unless it comes without an action."""
+    if code > LAST_USABLE:
+        raise solve_error(code)
+    return STATUSES[code]
+
+
+def solve_error(code: int) -> SolveError:
+    return SolveError(
+        f"the solve ended with status {STATUSES[code].value!r}: its numbers are too far apart for the "
+        "precision. Look for a huge state or reference, or an unstable plant that can no longer be held"
+    )
 
 
 class Relaxation(NamedTuple):

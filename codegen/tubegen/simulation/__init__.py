@@ -1,1 +1,1 @@
-"""Simulated plants for loops."""
+"""Closed loops, their records and comparisons, and the plants to run them on."""

@@ -7,19 +7,20 @@ import numpy as np
 
 from tubegen.arrays import Array, as_choice
 from tubegen.errors import ArgumentError
+from tubegen.loops.lifted import Lifted
 from tubegen.loops.loop import Loop
-from tubegen.loops.lowering import Lifted, disturbance_set
+from tubegen.loops.lowering import disturbance_set
 from tubegen.loops.plant import Plant
 from tubegen.loops.room import setpoint_ranges
 from tubegen.loops.samples import innovations_of, usual_measured
 from tubegen.loops.stored import loop_of
 from tubegen.loops.targets import rest_map, steady_maps, target_map
 from tubegen.problem import control
-from tubegen.problem.polytope import Polytope
 from tubegen.problem.signals import Signals, as_finite, as_rows
 from tubegen.runtime.loop_controller import LoopController
+from tubegen.sets.polytope import Polytope
 from tubegen.simulation import noise as draws
-from tubegen.tube.host_tube import HostTube
+from tubegen.tube.tightening import Tightening
 
 # The default setpoints go this far toward each end of what an output can hold, and stay for some horizons.
 _REACH, _HORIZONS, _LEAST_STEPS = 0.7, 4, 80
@@ -53,7 +54,7 @@ class LoopPlant(gymnasium.Env[Array, Array]):
 
         (u0, y0), self._target = model.operating_point, target_map(self.loop, problem)
         usual = np.concatenate([np.zeros(len(model.sensors)), usual_measured(model) - model.measured_point])
-        rest = HostTube(problem).steady_point + steady_maps(problem)[1] @ usual
+        rest = Tightening(problem).steady_point + steady_maps(problem)[1] @ usual
         if start is not None:
             outputs = as_finite("start", start, model.outputs, lifted.outputs @ rest + y0)
             rest = self._target @ np.concatenate([outputs - y0, usual])

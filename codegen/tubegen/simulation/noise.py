@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 
 from tubegen.arrays import Array
-from tubegen.problem.polytope import Polytope
+from tubegen.sets.polytope import Polytope
 
 Noise: TypeAlias = Callable[[np.random.Generator], Array]
 

@@ -6,10 +6,9 @@ import numpy as np
 
 from tubegen.arrays import Array
 from tubegen.errors import ArgumentError, TubeError
-from tubegen.problem.polytope import Polytope
 from tubegen.problem.problem import Problem
 from tubegen.tube.gain_search import Design, GainSearch
-from tubegen.tube.host_tube import refusal_of
+from tubegen.tube.tightening import refusal_of
 
 # A tube that takes all the room leaves a terminal set that no number of rows determines.
 _FULLEST = 0.99
@@ -27,7 +26,7 @@ def fit_gain(problem: Problem, *, move_center: bool = False) -> Problem:
         raise ArgumentError(f"move_center must be True or False; got {move_center!r:.80}")
     if _fits_already(problem):
         return problem
-    if "K" in problem._expressions:
+    if "K" in problem.blocks.expressions:
         raise ArgumentError("K is an expression, which fit_gain cannot search; give K as numbers, or None")
 
     search, designs = GainSearch(problem, move_center or problem.terminal_set == "tracking"), []
@@ -75,7 +74,7 @@ def _nothing_fits(problem: Problem, best: Design, pivot: Array, move_center: boo
     closest = _apply(problem, best, move_center)
     for fullness in (_FULLEST, 0.9, 0.5):
         factor = _rounded_down(fullness / max(best.share, _FULLEST))
-        shrunk = closest.replace(disturbance=_shrunk(problem._bounded_set, factor, pivot))
+        shrunk = closest.replace(disturbance=problem.blocks.W.shrunk(factor, pivot))
         if not (refusal := refusal_of(shrunk)):
             toward = f" toward its point {pivot.tolist()}" if pivot.any() else ""
             return TubeError(
@@ -93,12 +92,3 @@ def _rounded_down(factor: float) -> float:
     """To three digits, so that the printed factor is the true one."""
     digits = 2 - math.floor(math.log10(factor))
     return round(math.floor(factor * 10.0**digits) / 10.0**digits, digits)
-
-
-def _shrunk(disturbance: Polytope, factor: float, pivot: Array) -> Polytope:
-    """Blocks that are expressions stay so, since `learn` may name their parameters."""
-    entries, shift = disturbance._expressions, (1 - factor) * pivot
-    if disturbance.vertices is not None:
-        return Polytope.from_vertices(entries.get("vertices", disturbance.vertices) * factor + shift)
-    m = entries.get("m", disturbance.m) * factor + disturbance.M @ shift
-    return Polytope(entries.get("M", disturbance.M), m)

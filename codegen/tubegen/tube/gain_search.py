@@ -13,6 +13,7 @@ from tubegen.arrays import Array
 from tubegen.errors import ArgumentError
 from tubegen.problem.control import lqr, spectral_radius
 from tubegen.problem.problem import Problem
+from tubegen.tube.propagation import Tube
 from tubegen.tube.tube_sums import MAX_TERMS, Corners, TubeSums
 
 # A tube that leaves half of all room is good enough, and a further search only strays from the user's K.
@@ -49,8 +50,8 @@ class GainSearch:
 
     def __init__(self, problem: Problem, move_center: bool) -> None:
         self._problem = problem
-        self.corners = Corners(problem._bounded_set, problem.Bw)
-        self._rows = np.hstack([problem.constraints.C, problem.constraints.D])
+        self.corners = Corners(problem.blocks.W, problem.Bw)
+        self._rows = problem.constraints.rows
         self._state_units, self._action_units = _units(problem, self.corners.widths)
         self._units = np.concatenate([self._state_units, self._action_units])
         self._center = np.concatenate(problem.terminal_center)
@@ -72,7 +73,7 @@ class GainSearch:
     def starts(self) -> Iterator[Array]:
         """Stabilising gains: the problem's own, regulators from gentle to hard, and no feedback."""
         A, B, K = self._problem.A, self._problem.B, self._problem.K
-        if spectral_radius(A - B @ K) < 1:
+        if Tube(self._problem).radius < 1:
             yield K
         for effort in (1.0, 1e2, 1e-2):
             weights = np.concatenate([np.ones(len(A)), np.full(len(K), effort)])
@@ -188,7 +189,7 @@ class GainSearch:
     def _radius(self, K: Array) -> tuple[float, Array]:
         """The spectral radius of `A - B K`, and its derivative in `K` where that matters."""
         modes, left, right = scipy.linalg.eig(
-            self._problem.A - self._problem.B @ K, left=True, check_finite=False
+            Tube(self._problem, K).closed_loop, left=True, check_finite=False
         )
         top = np.abs(modes).argmax()
         radius, overlap = float(abs(modes[top])), left[:, top].conj() @ right[:, top]
@@ -200,8 +201,8 @@ class GainSearch:
 
 def _units(problem: Problem, widths: Array) -> tuple[Array, Array]:
     """For a state, how far the disturbances move it. For an action, how much of it does the same."""
-    closed_loop = problem.A - problem.B @ problem.K
-    closed_loop = closed_loop / max(spectral_radius(closed_loop), 1.0)
+    tube = Tube(problem)
+    closed_loop = tube.closed_loop / max(tube.radius, 1.0)
     response, squares = np.diag(widths), np.zeros(len(widths))
     for _ in range(max(problem.horizon, len(widths))):
         response, squares = closed_loop @ response, squares + (response**2).sum(axis=1)

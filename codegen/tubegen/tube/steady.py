@@ -36,7 +36,7 @@ class Room:
 
 
 def room_of(problem: Problem) -> Room:
-    rows, offsets = np.hstack([problem.constraints.C, problem.constraints.D]), problem.constraints.c
+    rows, offsets = problem.constraints.rows, problem.constraints.c
     lengths = np.abs(rows).max(axis=1, initial=0.0)
     directions = rows / np.where(lengths > 0, lengths, 1.0)[:, None]
     opposite, scales, widths = np.full(len(rows), -1), np.zeros(len(rows)), np.full(len(rows), np.inf)

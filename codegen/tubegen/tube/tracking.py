@@ -7,7 +7,6 @@ margin.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,8 +14,8 @@ from numpy.typing import NDArray
 
 from tubegen.arrays import Array
 from tubegen.errors import tracking_set_undetermined
-from tubegen.problem.control import spectral_radius
 from tubegen.problem.problem import Problem
+from tubegen.tube.propagation import Tube
 from tubegen.tube.steady import SHARE, Room, room_of
 
 DEFAULT_ROW_LIMIT = 20_000
@@ -36,15 +35,12 @@ class Freedom:
 
 
 class TrackingSet:
-    """`rows z <= -c - back_offs - margins`, over the last stage `z`. `origins` are constraints and steps.
+    """`rows z <= -c - back_offs - margins`, over the last stage `z`. `origins` are constraints and steps."""
 
-    `back_off_at(k)` is the tightening `d_k`.
-    """
-
-    def __init__(self, problem: Problem, back_off_at: Callable[[int], Array], freedom: Freedom) -> None:
-        self._problem, self.room = problem, room_of(problem)
+    def __init__(self, problem: Problem, tube: Tube, freedom: Freedom) -> None:
+        self._problem, self._tube, self.room = problem, tube, room_of(problem)
         limit, count = problem.max_terminal_rows or DEFAULT_ROW_LIMIT, len(problem.constraints.c)
-        transients, self.settling_steps = _transients(problem, _STEPS_FOR_EACH_ROW * max(limit, 1000))
+        transients, self.settling_steps = _transients(problem, tube, _STEPS_FOR_EACH_ROW * max(limit, 1000))
         self.tails, self.kept_steps = np.zeros(count), self.settling_steps
         if not freedom.closed_loop:
             self.tails = _tails(self.room) / (_HEADROOM if freedom.limits else 1)
@@ -55,13 +51,13 @@ class TrackingSet:
         self.late_terms = int(self.settling_steps.sum())
         if freedom.closed_loop:
             self.capacity = self.late_terms = problem.max_terminal_rows or self._room_for_slower_loops()
-        self._lay_out(transients, back_off_at)
+        self._lay_out(transients)
 
-    def _lay_out(self, transients: Array, back_off_at: Callable[[int], Array]) -> None:
+    def _lay_out(self, transients: Array) -> None:
         problem, constraints = self._problem, np.arange(len(self.kept_steps))
         changes = np.concatenate([problem.constraints.D[None], transients[:-1] @ problem.B])
         gains, drifts = changes.cumsum(axis=0), transients @ problem.b
-        tightening = np.array([back_off_at(problem.horizon + k) for k in range(len(transients))])
+        tightening = np.array([self._tube.step(problem.horizon + k)[1] for k in range(len(transients))])
 
         self.steady_gains: Array = gains[self.settling_steps, constraints]
         self.steady_gains[np.abs(self.steady_gains) <= _SETTLED_ZERO * np.abs(changes).sum(axis=0)] = 0.0
@@ -89,23 +85,22 @@ class TrackingSet:
     def _room_for_slower_loops(self) -> int:
         """For transients that last twice as long, on every constraint."""
         problem, count = self._problem, len(self.kept_steps)
-        radius = max(spectral_radius(problem.A - problem.B @ problem.K), 0.5)
+        radius = max(self._tube.radius, 0.5)
         steps = max(self.settling_steps.max(initial=0), math.log(_SETTLED) / math.log(radius))
         needed = self.capacity + count * (len(problem.A) + 2)
         return max(min(int(count * steps) + needed, DEFAULT_ROW_LIMIT), needed)
 
 
-def _transients(problem: Problem, most_steps: int) -> tuple[Array, NDArray[np.intp]]:
+def _transients(problem: Problem, tube: Tube, most_steps: int) -> tuple[Array, NDArray[np.intp]]:
     """`C_K A_K^k` by step and constraint, and for each constraint the step from which that is nothing."""
-    closed_loop = problem.A - problem.B @ problem.K
-    rows = [problem.constraints.C - problem.constraints.D @ problem.K]
+    rows = [tube.rows]
     peaks, settling = np.abs(rows[0]), np.zeros(len(rows[0]), dtype=np.intp)
     while (is_alive := (np.abs(rows[-1]) > _SETTLED * peaks).any(axis=1)).any():
         settling[is_alive] = len(rows)
         if len(rows) > most_steps:
             name = problem.constraints.names[is_alive.argmax()]
             raise tracking_set_undetermined(name, most_steps // _STEPS_FOR_EACH_ROW)
-        ahead = rows[-1] @ closed_loop
+        ahead = rows[-1] @ tube.closed_loop
         peaks = np.maximum(peaks, np.abs(ahead))
         rows.append(np.where(np.abs(ahead) < 1e-24 * peaks, 0.0, ahead))
     return np.array(rows), settling

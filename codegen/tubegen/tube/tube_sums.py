@@ -4,9 +4,10 @@ import numpy as np
 import scipy.optimize
 
 from tubegen.arrays import Array
-from tubegen.problem.linear_program import LinearProgram
-from tubegen.problem.polytope import Polytope
 from tubegen.problem.problem import Problem
+from tubegen.sets.linear_program import LinearProgram
+from tubegen.sets.polytope import Polytope
+from tubegen.tube.propagation import Tube
 
 MAX_TERMS = 2**16
 _DIVERGED = 1e12
@@ -76,7 +77,7 @@ class Corners:
 
 
 class TubeSums:
-    """Sums of `(C_K A_K^k)_i w_ki` over the steps that decide whether the tube fits."""
+    """Sums of `(C_K A_K^k)_i w_ki` over the steps that decide whether the tube fits, by doubling."""
 
     def __init__(
         self,
@@ -87,8 +88,8 @@ class TubeSums:
         terms: int = MAX_TERMS,
     ) -> None:
         self._B, self._D = problem.B, problem.constraints.D
-        self._powers = [problem.A - problem.B @ K]  # A_K to the 1, 2, 4, ...
-        rows = (problem.constraints.C - self._D @ K)[None]
+        tube = Tube(problem, K)
+        rows, self._powers = tube.rows[None], [tube.closed_loop]  # A_K to the 1, 2, 4, ...
         terms = terms if problem.terminal_set else problem.horizon - 1
         while len(rows) < terms:
             size = np.abs(self._powers[-1] * state_units / state_units[:, None]).max()

@@ -5,8 +5,13 @@ Exits with 1 if a solver's actions disagree with tubegen's.
 
 import argparse
 
+from tqdm import tqdm
+
 import tubegen
 from tubegen.arrays import as_count
+from tubegen.bench import peers, tables
+from tubegen.bench.contest import compare
+from tubegen.bench.queries import usual_queries
 from tubegen.cli.controllers import add_controller_argument, read_stated
 from tubegen.cli.outcome import Outcome
 
@@ -21,21 +26,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
-    from tqdm import tqdm
-
-    from tubegen.bench import peers, tables
-    from tubegen.bench.contest import compare
-    from tubegen.bench.loop_steps import recorded_steps
-    from tubegen.bench.queries import jumping_loop
-    from tubegen.simulation.loop_plant import LoopPlant
 
     steps, seed = as_count("--steps", arguments.steps), as_count("--seed", arguments.seed, least=0)
     mpc = tubegen.compile(read_stated(arguments.controller))
     problem, is_loop = mpc.problem, isinstance(mpc, tubegen.LoopController)
-    if isinstance(mpc, tubegen.LoopController):
-        whole = recorded_steps(mpc, LoopPlant(mpc), steps, seed)
-    else:
-        whole = jumping_loop(mpc, steps, seed)
+    whole = usual_queries(mpc, steps, seed)
     shared = whole.without_slack(mpc)
     absent = [name for name in peers.NAMES if not peers.is_installed(name)]
     names = [name for name in peers.NAMES if name not in absent and len(shared)]

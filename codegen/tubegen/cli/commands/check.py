@@ -5,10 +5,15 @@ For a loop, it also shows the setpoints that each output can hold. Exits with 1 
 """
 
 import argparse
+from dataclasses import asdict
 
 import tubegen
 from tubegen.cli.controllers import add_controller_argument, read_stated
+from tubegen.cli.loop_room import check_loop
 from tubegen.cli.outcome import Outcome
+from tubegen.names import shown
+from tubegen.tube.propagation import Tube
+from tubegen.tube.room import ConstraintRoom, room_by_constraint
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -16,17 +21,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
-    from tubegen.cli.loop_room import check_loop
-    from tubegen.cli.room import as_table, room_by_constraint
 
     problem = read_stated(arguments.controller)
     if not isinstance(problem, tubegen.Problem):
         return check_loop(problem)
     rooms = room_by_constraint(problem)
     states, actions = problem.B.shape
-    data = {"name": problem.name, "states": states, "actions": actions, "constraints": rooms}
+    data = {
+        "name": problem.name,
+        "states": states,
+        "actions": actions,
+        "constraints": list(map(asdict, rooms)),
+    }
     rest = data["resting_point"] = dict(
-        zip(problem.state_names + problem.action_names, problem._resting_point, strict=True)
+        zip(problem.state_names + problem.action_names, Tube(problem).resting_point(), strict=True)
     )
     lines = [
         f"{problem.name}: states {states}, actions {actions}, horizon {problem.horizon}",
@@ -34,14 +42,14 @@ def run(arguments: argparse.Namespace) -> Outcome:
         "(the terminal law rests there; [terminal_center] moves it)"
         if problem.terminal_set is True
         else "(the terminal centre)",
-        as_table(rooms),
+        _table(rooms),
     ]
     try:
         mpc = tubegen.compile(problem)
     except tubegen.TubeError as error:
         data |= {"terminal_rows": None, "memory_bytes": None, "error": str(error)}
         return Outcome(data, "\n".join([*lines, f"Failed: {error}."]), ok=False)
-    rows, memory = len(mpc.terminal_set.m), len(mpc._memory)
+    rows, memory = len(mpc.terminal_set.m), mpc.engine.workspace_bytes
     if problem.terminal_set:
         lines += ["The tube fits.", f"Terminal set: {rows} rows"]
     else:
@@ -51,3 +59,13 @@ def run(arguments: argparse.Namespace) -> Outcome:
         ]
     lines.append(f"Memory: {memory} bytes of workspace")
     return Outcome(data | {"terminal_rows": rows, "memory_bytes": memory}, "\n".join(lines))
+
+
+def _table(rooms: list[ConstraintRoom]) -> str:
+    if not rooms:
+        return "The problem has no constraints."
+    width = max(len(name) for name in ["constraint", *(shown(row.name) for row in rooms)])
+    lines = [
+        f"{shown(row.name):{width}} {row.room:10.4g} {row.back_off:10.4g} {row.left:10.4g}" for row in rooms
+    ]
+    return "\n".join([f"{'constraint':{width}} {'room':>10} {'back-off':>10} {'left':>10}", *lines])

@@ -7,6 +7,8 @@ from pathlib import Path
 
 from tubegen.arrays import as_count
 from tubegen.cli.outcome import Outcome
+from tubegen.demos.heater import run_heater_demo
+from tubegen.demos.linear import run_linear_demo
 from tubegen.errors import ArgumentError
 
 
@@ -23,14 +25,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
-    from tubegen.cli.heater_demo import run_heater_demo
-    from tubegen.cli.linear_demo import run_linear_demo
 
     folder, seed = arguments.output, as_count("--seed", arguments.seed, least=0)
     with _writing_to(folder):
         folder.mkdir(parents=True, exist_ok=True)
-    (heater, first_figures), (linear, later_figures) = run_heater_demo(seed), run_linear_demo(seed)
-    figures = {folder / name: figure for name, figure in (first_figures | later_figures).items()}
+    heater, linear = run_heater_demo(seed), run_linear_demo(seed)
+    figures = {folder / name: figure for name, figure in (heater.figures | linear.figures).items()}
     with _writing_to(folder):
         for path, figure in figures.items():
             figure.savefig(path)

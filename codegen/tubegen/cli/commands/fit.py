@@ -9,10 +9,13 @@ from pathlib import Path
 
 import tubegen
 from tubegen.cli.controllers import read_problem_file
-from tubegen.cli.log_options import add_log_options, read_log_with_options
+from tubegen.cli.log_options import add_confidence_option, add_log_options, read_log_with_options
 from tubegen.cli.outcome import Outcome
-from tubegen.cli.risk_statement import add_confidence_option, risk_statement
 from tubegen.errors import ArgumentError
+from tubegen.files.storage import require_new
+from tubegen.identification.risk import risk_statement
+from tubegen.problem.disturbances import disturbance_names
+from tubegen.tube.tightening import refusal_of
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -37,9 +40,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
-    from tubegen.data.files import require_new
-    from tubegen.problem.disturbances import disturbance_names
-    from tubegen.tube.host_tube import refusal_of
 
     problem = read_problem_file(arguments.problem)
     if isinstance(problem, tubegen.Loop):
@@ -55,7 +55,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
     failure = refusal and f"{refusal}. {log.largest_residual(result.problem)}"
     result.problem.to_file(output)
 
-    lower, upper = result.problem._bounded_set.bounding_box
+    lower, upper = result.problem.blocks.W.bounding_box
     statement = _risk_statement(result)
     lines = [
         f"Read {log}",
@@ -80,7 +80,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
     return Outcome(data | ({"error": failure} if failure else {}), "\n".join(lines), ok=failure is None)
 
 
-def _risk_statement(result: "tubegen.Fit") -> str:
+def _risk_statement(result: tubegen.Fit) -> str:
     if result.risk is None:
         return (
             "No risk bound: the model was fitted to these samples, so their residuals are not independent "

@@ -14,6 +14,7 @@ from tubegen.cli.controllers import (
     read_problem_file,
 )
 from tubegen.cli.outcome import Outcome
+from tubegen.files.storage import require_new, write_new
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -34,7 +35,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
-    from tubegen.data.files import require_new, write_new
 
     path, blob = arguments.controller, arguments.blob
     source: tubegen.Problem | tubegen.Loop | tubegen.Controller

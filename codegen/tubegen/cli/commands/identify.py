@@ -12,8 +12,12 @@ from pathlib import Path
 import tubegen
 from tubegen.cli.controllers import name_after
 from tubegen.cli.log_options import add_log_options, log_options
+from tubegen.cli.loop_room import setpoint_lines
 from tubegen.cli.outcome import Outcome
 from tubegen.cli.plant_options import name_and_number
+from tubegen.files.storage import require_new
+from tubegen.identification.first_loop import first_loop
+from tubegen.identification.identify import identify_log
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -69,10 +73,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
-    from tubegen.cli.loop_room import setpoint_lines
-    from tubegen.data.files import require_new
-    from tubegen.identification.first_loop import first_loop
-    from tubegen.identification.identify import identify_log
 
     require_new(output := arguments.output)
     columns = [_split(getattr(arguments, kind) or []) for kind in ("inputs", "outputs", "measured")]

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from tubegen.cli.controllers import name_after
 from tubegen.cli.outcome import Outcome
+from tubegen.files.storage import write_new
 
 _STARTER = """\
 # A cart on a rail. Put your own plant in its place, then run `tubegen check` on this file.
@@ -108,7 +109,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
-    from tubegen.data.files import write_new
 
     name = name_after(arguments.file)
     path = write_new(arguments.file, (_LOOP_STARTER if arguments.loop else _STARTER).replace("{name}", name))

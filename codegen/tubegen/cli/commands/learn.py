@@ -5,12 +5,25 @@ resumes an online method. Exits with 1 if the tube no longer fits, or if constra
 """
 
 import argparse
+import textwrap
+from dataclasses import asdict
 from pathlib import Path
 
-from tubegen.cli.closed_loop import add_report_option
+from tubegen.arrays import as_number
+from tubegen.cli.closed_loop import add_report_option, as_steps, progress_bar, summary_lines
+from tubegen.cli.controllers import is_checkpoint, open_controller
+from tubegen.cli.log_options import add_confidence_option
 from tubegen.cli.outcome import Outcome
-from tubegen.cli.plant_options import add_plant_options
-from tubegen.cli.risk_statement import add_confidence_option
+from tubegen.cli.plant_options import add_plant_options, plant_from_options, plant_warnings
+from tubegen.errors import ArgumentError
+from tubegen.identification.risk import as_confidence
+from tubegen.learning.study import TRIAL_RUNS, TRIAL_STEPS, Plan, Study
+from tubegen.report.files import require_replaceable
+from tubegen.report.run import Run
+from tubegen.simulation.comparison import Score
+from tubegen.simulation.summary import summarise
+
+_ROUNDING = 1e-9
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -44,6 +57,96 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
-    from tubegen.cli.learning_run import LearningRun
+    method, report = _method(arguments), arguments.report
+    steps = as_steps((100 if method == "tune" else 2000) if arguments.steps is None else arguments.steps)
+    mpc, _ = open_controller(arguments.controller)
+    if not mpc.parameters:
+        raise ArgumentError(
+            f'{arguments.controller} has nothing to learn; state learn = ["M", "m"] in its problem file'
+        )
+    output, (plant, log) = (
+        arguments.output or Path(f"{mpc.problem.name}.ckpt"),
+        plant_from_options(mpc, arguments),
+    )
+    options = {
+        key: getattr(arguments, key) for key in ("seed", "step_size", "explore", "margin", "max_vertices")
+    }
+    study = Study(
+        mpc, plant, log, Plan(method, steps, output, is_true_plant=bool(arguments.plant), **options)
+    )
+    with progress_bar("tuning" if method == "tune" else "learning", steps) as advance:
+        learner, history = study.learn(advance)
+    summary, trial, (risk, statement) = (
+        summarise(mpc, history),
+        study.trial(),
+        study.risk(learner, arguments.confidence),
+    )
+    warnings, failure = plant_warnings(study.initial, arguments), study.failure(trial)
+    if mpc.problem.blocks.vary("A", "B"):
+        warnings.append(
+            "Warning: A or B was learned. The disturbance set covers the model's error only between the "
+            "states and actions that were sampled, and the guarantee ends there."
+        )
 
-    return LearningRun(arguments).run()
+    heading = "Closed loop after tuning" if method == "tune" else "Closed loop while learning"
+    notes = [f"Resumed {output} at step {study.resumed_at}."] * (study.resumed_at > 0)
+    notes.append(f"Learned {', '.join(mpc.parameters)} by {method}, in {learner.updates} updates.")
+    notes += [_verdict(**trial), statement, *warnings, *[f"Failed: {failure}."] * bool(failure)]
+    lines = [f"Read {log}"] * (log is not None) + [heading, *(f"  {line}" for line in summary_lines(summary))]
+    lines += [*(textwrap.fill(note, 100) for note in notes), f"Wrote {output}"]
+    if report:
+        from tubegen.report.page import write_page  # Matplotlib is slow to import
+
+        write_page(
+            report, Run(mpc, history, study.initial, study.earlier, study.tuning_costs), heading, notes
+        )
+        lines.append(f"Wrote {report}")
+    data = {
+        "name": mpc.problem.name,
+        "method": method,
+        "updates": learner.updates,
+        "checkpoint": output,
+        "report": report,
+        "certified": mpc.certified,
+        "parameters": mpc.parameters,
+        "cost": {name: score.cost.mean for name, score in trial.items()}
+        | {"change": trial["after"].difference._asdict()},
+        "violations": {name: score.violations for name, score in trial.items()},
+        "risk": risk,
+        "risk_statement": statement,
+        "closed_loop": asdict(summary),
+        "resumed_at": study.resumed_at,
+        "warnings": warnings,
+    }
+    return Outcome(data | ({"error": failure} if failure else {}), "\n".join(lines), ok=failure is None)
+
+
+def _method(arguments: argparse.Namespace) -> str:
+    """Raises unless the other options go with it."""
+    method = arguments.method or ("tune" if arguments.log else "q-learning")
+    as_confidence(arguments.confidence)
+    if as_number("--margin", arguments.margin) < 0:
+        raise ArgumentError(f"--margin must not be negative; got {arguments.margin:g}")
+    if is_checkpoint(arguments.controller):
+        raise ArgumentError(
+            f"{arguments.controller} is a checkpoint; to resume it, repeat the command that wrote it"
+        )
+    if method == "tune" and not arguments.log:
+        raise ArgumentError("--method tune works from a log; give one with --log")
+    if method == "tune" and (arguments.step_size, arguments.explore) != (None, None):
+        raise ArgumentError("--step-size and --explore are for the online methods; choose one with --method")
+    if arguments.noise == "none":
+        raise ArgumentError("--noise none would shrink the disturbance set to a point; leave it out")
+    if arguments.report:
+        require_replaceable(arguments.report)
+    return method
+
+
+def _verdict(before: Score, after: Score) -> str:
+    change, least = after.difference, _ROUNDING * abs(before.cost.mean)
+    verdict = "lower" if change.high < -least else "higher" if change.low > least else "no clear change"
+    return (
+        f"Mean cost under fresh simulated noise: {before.cost.mean:.4g} before, {after.cost.mean:.4g} after "
+        f"({verdict}; 95% interval of the change {change.low:+.2g} to {change.high:+.2g}). Steps that broke "
+        f"a constraint, of {TRIAL_RUNS * TRIAL_STEPS}: {before.violations} before, {after.violations} after."
+    )

@@ -11,6 +11,8 @@ from tubegen.cli.closed_loop import add_report_option, as_steps, progress_bar, s
 from tubegen.cli.controllers import add_controller_argument, open_controller
 from tubegen.cli.outcome import Outcome
 from tubegen.cli.plant_options import add_plant_options, plant_from_options, plant_warnings
+from tubegen.report.files import require_replaceable
+from tubegen.simulation.summary import summarise
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -21,8 +23,6 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
-    from tubegen.report.files import require_replaceable
-    from tubegen.report.summary import summarise
 
     steps = as_steps(arguments.steps)
     if arguments.report:

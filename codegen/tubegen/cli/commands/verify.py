@@ -8,13 +8,16 @@ from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
+from tqdm import tqdm
 
 import tubegen
-from tubegen.arrays import Array, as_array, as_floats
-from tubegen.cli.controllers import add_controller_argument, model_of, open_controller
+from tubegen.arrays import Array
+from tubegen.cli.controllers import add_controller_argument, open_controller
 from tubegen.cli.log_options import add_log_options, read_log_with_options
 from tubegen.cli.outcome import Outcome
-from tubegen.errors import ArgumentError
+from tubegen.files.matrices import read_samples
+from tubegen.loops.samples import disturbances_in
+from tubegen.loops.stored import model_of
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -28,26 +31,17 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
-    from tqdm import tqdm
 
-    from tubegen.loops.samples import innovations_of
-
-    listed = None if arguments.samples is None else _read_samples(arguments.samples)
+    listed = None if arguments.samples is None else read_samples(arguments.samples)
     mpc, learner = open_controller(arguments.controller)
     model = model_of(mpc)
     log = None if arguments.log is None else read_log_with_options(arguments.log, model, arguments)
     samples: Array | tubegen.Transitions | None = log.transitions if log else listed
     lines = [f"Read {log}"] * (log is not None)
     if learner is not None:
-        own = learner.hull._outermost(mpc.disturbance)
+        own = learner.hull.outermost(mpc.disturbance)
         lines.append(f"The samples end with {len(own)} points of the checkpoint's hull")
-        given = log.residuals(model) if log else listed
-        if isinstance(model, tubegen.Plant):
-            given = innovations_of(model, given)
-        checked = as_array(
-            "samples", [] if given is None else given, (None, own.shape[1]), "one disturbance in each row"
-        )
-        samples = np.vstack([checked, own])
+        samples = np.vstack([disturbances_in(model, samples), own])
     with tqdm(desc="verifying", unit="part", leave=False, miniters=0) as bar:
 
         def show(done: int, total: int) -> None:
@@ -58,19 +52,4 @@ def run(arguments: argparse.Namespace) -> Outcome:
     lines.append(str(report))
     if log and report["samples"].status == "failed":
         lines.append(log.largest_residual(model))
-    return Outcome(
-        {"name": mpc.problem.name, **asdict(report)},
-        "\n".join(lines),
-        report.ok,
-    )
-
-
-def _read_samples(path: Path) -> Array:
-    with path.open("rb") as file:
-        try:
-            samples = as_floats("samples", np.lib.format.read_array(file, allow_pickle=False))
-        except (ValueError, MemoryError):
-            raise ArgumentError(f"{path} is not a .npy file of numbers; write it with numpy.save") from None
-    if not samples.size:
-        raise ArgumentError(f"{path} holds no samples; give a file that does, or leave --samples out")
-    return samples
+    return Outcome({"name": mpc.problem.name, **asdict(report)}, "\n".join(lines), report.ok)

@@ -1,1 +1,0 @@
-"""Design and checking of a tube, in Python alone."""

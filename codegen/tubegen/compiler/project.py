@@ -1,0 +1,53 @@
+"""What makes a library a C project: its self-test, and the memory that its README states."""
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import cffi
+
+from tubegen.compiler.build import Build
+from tubegen.compiler.host_qp import HostQP
+from tubegen.compiler.self_test import LoopSelfTest, SelfTest, loop_self_test, problem_self_test
+
+
+class Footprint(NamedTuple):
+    workspace: int
+    solve_stack: int
+    stack: int
+
+
+class Project(NamedTuple):
+    self_test: SelfTest | LoopSelfTest
+    footprint: Footprint
+
+
+def project_of(build: Build, library: Mapping[str, str]) -> Project:
+    problem, loop = build.source.effective, build.source.loop
+    solved = problem, build.tightening, HostQP(problem, build.tightening), build.precision
+    self_test = (
+        loop_self_test(loop, build.closed, *solved) if loop and build.closed else problem_self_test(*solved)
+    )
+    return Project(
+        self_test, _footprint(build, library[f"{problem.name}.h"] + library["internal/workspace.h"])
+    )
+
+
+def _footprint(build: Build, headers: str) -> Footprint:
+    """The workspace's size, from its own declaration, and estimates of the stack."""
+    problem, set_size = build.source.problem, build.layout.set_size
+    code = re.sub(r"(?s)/\*.*?\*/", "", headers)
+    code = re.sub(r"(?s)typedef enum \{.*?\}", "typedef int", code)
+    declarations = cffi.FFI()
+    declarations.cdef(
+        "\n".join(
+            re.findall(r"(?m)^#define \w+ \d+\s*$", code)
+            + re.findall(r"(?s)typedef (?:float|double|int) \w+;|typedef struct \{.*?\} \w+;", code)
+        )
+    )
+    nx, nu = problem.B.shape
+    nz, rows, real = nx + nu + 8, len(problem.constraints.c) + 1, 4 if build.precision.is_single else 8
+    solving = 16 * nz
+    updating = 6 * (nx + nu) ** 2 + 4 * rows * (nx + 2) + set_size * (problem.Bw.shape[1] + 1) + 24 * nz
+    stacks = (128 * -(-size // 128) for size in (768 + real * solving, 1536 + real * (solving + updating)))
+    return Footprint(declarations.sizeof(f"{problem.name}_workspace"), *stacks)

@@ -1,0 +1,121 @@
+"""The cases of a generated folder's self-test, with actions that NumPy has worked out."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from tubegen.arrays import Array
+from tubegen.compiler.constant_tables import stated_bounds
+from tubegen.compiler.host_qp import HostQP
+from tubegen.compiler.loop_tables import LoopTables, signal_reach
+from tubegen.compiler.precision import Precision
+from tubegen.loops.lifted import Lifted
+from tubegen.loops.loop import Loop
+from tubegen.loops.targets import stage_references, steady_maps
+from tubegen.problem.problem import Problem
+from tubegen.tube.tightening import Tightening
+
+CASES = 4
+
+
+@dataclass(frozen=True)
+class Case:
+    state: Array
+    reference: Array
+    action: Array
+
+
+@dataclass(frozen=True)
+class SelfTest:
+    cases: list[Case]
+    start: Array
+    action_tolerance: Array
+    disturbance_sample: Array
+
+
+def problem_self_test(problem: Problem, tube: Tightening, qp: HostQP, precision: Precision) -> SelfTest:
+    """Cases near the steady state, with references that pull toward the constraints."""
+    nx, rng = len(problem.A), np.random.default_rng(0)
+    lower, upper = stated_bounds(problem)
+    reach = np.minimum(upper - tube.steady_point, tube.steady_point - lower)
+    weights = np.diag(problem.H)
+    reach = np.where(np.isfinite(reach) & (reach > 0), reach, 1 / np.sqrt(np.where(weights > 0, weights, 1)))
+    cases: list[Case] = []
+    for attempt in range(3 * CASES):
+        # Fewer tries succeed far out, so each starts nearer than the last.
+        shrink = 0.7**attempt if attempt < 3 * CASES - 1 else 0
+        state = tube.steady_point[:nx] + 0.3 * shrink * reach[:nx] * rng.uniform(-1, 1, nx)
+        reference = tube.steady_point + 2 * shrink * reach * rng.uniform(-1, 1, len(reach))
+        if len(cases) < CASES and (action := qp.first_action(state, reference)) is not None:
+            cases.append(Case(state, reference, action))
+    span = np.where(np.isfinite(upper - lower) & (upper > lower), upper - lower, 2 * reach)[nx:]
+    low, high = problem.blocks.W.bounding_box
+    start, tolerance = (
+        cases[0].state if cases else tube.steady_point[:nx],
+        span * (1e-3 if precision.is_single else 1e-6),
+    )
+    return SelfTest(cases[::-1], start, tolerance, problem.Bw @ (low + high) / 2)
+
+
+@dataclass(frozen=True)
+class LoopCase:
+    resting: Array
+    resting_input: Array
+    readings: Array
+    setpoint: Array
+    input: Array
+
+
+@dataclass(frozen=True)
+class LoopSelfTest:
+    cases: list[LoopCase]
+    usual_measured: Array
+    action_tolerance: Array
+    example_setpoint: Array
+
+
+def loop_self_test(
+    loop: Loop, tables: LoopTables, problem: Problem, tube: Tightening, qp: HostQP, precision: Precision
+) -> LoopSelfTest:
+    """Each case rests inside the limits, and then gets noise and a setpoint that pulls toward them."""
+    lifted, rng, sensors = Lifted(loop.plant), np.random.default_rng(0), len(tables.sensors)
+    corners = (
+        np.array(problem.disturbance.bounding_box)
+        if problem.disturbance
+        else np.zeros((2, len(problem.Bw.T)))
+    )
+    rest = tube.steady_point + steady_maps(problem)[1] @ corners.mean(axis=0)
+    outputs = precision.nearest(lifted.outputs @ rest + tables.output_point)
+    resting_input = precision.nearest(np.clip(lifted.inputs @ rest + tables.input_point, *loop.input_limits))
+    measured = precision.nearest(corners.mean(axis=0)[sensors:] + tables.measured_point)
+    reach = signal_reach(loop.output_limits, loop.output_weights)
+    noise = np.ptp(corners, axis=0)[:sensors] / 2
+
+    cases: list[LoopCase] = []
+    for attempt in range(3 * CASES):
+        shrink = 0.7**attempt if attempt < 3 * CASES - 1 else 0
+        readings = precision.nearest(
+            outputs[tables.sensed] + shrink * noise * rng.uniform(-0.5, 0.5, sensors)
+        )
+        setpoint = precision.nearest(outputs + shrink * reach * rng.uniform(-1, 1, len(reach)))
+        case = LoopCase(outputs[tables.sensed], resting_input, readings, setpoint, resting_input)
+        if (
+            len(cases) < CASES
+            and (action := qp.first_action(*_query(tables, problem, case, measured))) is not None
+        ):
+            cases.append(replace(case, input=action + tables.input_point))
+    span = signal_reach(loop.input_limits, loop.move_weights + loop.input_weights)
+    tolerance = span * (1e-3 if precision.is_single else 1e-6) + 4 * precision.epsilon * np.abs(resting_input)
+    return LoopSelfTest(cases[::-1], measured, tolerance, cases[0].setpoint if cases else outputs)
+
+
+def _query(tables: LoopTables, problem: Problem, case: LoopCase, measured: Array) -> tuple[Array, Array]:
+    """The state and the references of the step after a start."""
+    u, d = case.resting_input - tables.input_point, measured - tables.measured_point
+    point = tables.output_point[tables.sensed]
+    x = tables.rest @ np.concatenate([u, d, case.resting - point])
+    predicted = point + tables.output_rows[tables.sensed] @ x
+    bias = case.resting - predicted + tables.bias_rate * (case.readings - case.resting)
+    target = tables.target @ np.concatenate([case.setpoint - tables.output_point, bias, d])
+    references = stage_references(problem, target[None], np.concatenate([bias, d])[None])[0]
+    return np.concatenate([x, case.readings - predicted, d, u]), references

@@ -1,1 +1,0 @@
-"""Users' files, and what can be identified from their logs."""

@@ -1,0 +1,1 @@
+"""What `tubegen demo` runs and draws."""

@@ -1,0 +1,1 @@
+"""Arrays whose entries may be CasADi expressions of the user's parameters."""

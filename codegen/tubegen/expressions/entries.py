@@ -1,0 +1,79 @@
+"""Arrays as users give them: of numbers, or with expressions among them.
+
+CasADi is slow to import and most problems have no expression, so this module imports it only on finding one.
+"""
+
+import sys
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tubegen.arrays import Array, Shape, as_array, as_floats, frozen
+from tubegen.expressions.values import Entries, Parameter, Step
+
+
+def holds_casadi(value: Any) -> bool:
+    if "casadi" not in sys.modules:
+        return False
+    if isinstance(value, list | tuple):
+        return any(map(holds_casadi, value))
+    if isinstance(value, np.ndarray):
+        return value.dtype == object and any(map(holds_casadi, value.flat))
+    return type(value).__module__.startswith("casadi")
+
+
+def as_scalars(name: str, value: Any) -> Entries:
+    if not holds_casadi(value):
+        return as_floats(name, value)
+    from tubegen.expressions.symbols import scalar_entries
+
+    return scalar_entries(name, value)
+
+
+def as_entries(
+    name: str, value: Any, shape: Shape, meaning: str = "", infinite: bool = False
+) -> tuple[Array, Entries]:
+    """A block's checked value with its parameters at their defaults, and its entries as given."""
+    if not holds_casadi(value):
+        numbers = frozen(as_array(name, value, shape, meaning, infinite))
+        return numbers, numbers
+    from tubegen.expressions.symbols import evaluate
+
+    entries = as_scalars(name, value)
+    if entries.ndim > len(shape) and entries.size == max(entries.shape):  # CasADi's vectors are columns
+        entries = entries.reshape(-1 if shape or entries.size > 1 else ())
+    numbers = frozen(as_array(name, evaluate(name, entries), shape, meaning, infinite))
+    return numbers, entries.reshape(numbers.shape)
+
+
+def symbolic_only(**blocks: Entries) -> dict[str, Entries]:
+    return {name: entries for name, entries in blocks.items() if holds_casadi(entries)}
+
+
+def parameters_of(name: str, blocks: Collection[Entries]) -> dict[str, Parameter]:
+    """The parameters that the blocks depend on, in the order of their names."""
+    if not blocks:
+        return {}
+    from tubegen.expressions.symbols import parameters_in
+
+    return parameters_in(name, blocks)
+
+
+def recorded(entries: Entries, parameters: Mapping[str, Parameter]) -> list[Step]:
+    from tubegen.expressions.tape import record
+
+    return record(entries, parameters)
+
+
+def replayed(steps: list[Step], parameters: Mapping[str, Parameter], shape: tuple[int, ...]) -> Entries:
+    from tubegen.expressions.tape import replay
+
+    return replay(steps, parameters, shape)
+
+
+def declared(name: str, value: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Parameter:
+    from tubegen.expressions.symbols import declare
+
+    return declare(name, value, lower, upper)

@@ -1,0 +1,1 @@
+"""From bytes to text, tables and matrices. Nothing here knows control."""

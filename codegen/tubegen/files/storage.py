@@ -1,0 +1,119 @@
+"""Reading bytes and text with care, and writing without overwriting."""
+
+import codecs
+import hashlib
+import os
+import re
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from tubegen.errors import ArgumentError
+
+# UTF-32 comes first because its little-endian mark starts with UTF-16's.
+_BYTE_ORDER_MARKS = {
+    (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE): "utf-32",
+    (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
+    (codecs.BOM_UTF8,): "utf-8",
+}
+_NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x93NUMPY", b"MATLAB 5.0", b"MATLAB 7.3")
+_UNDECODED = re.compile("[\udc80-\udcff]")
+
+
+def as_path(path: str | os.PathLike[str]) -> Path:
+    if not isinstance(path, str | os.PathLike) or "\0" in str(path):
+        raise ArgumentError(f"path must be the name of a file; got {path!r:.80}")
+    return Path(path)
+
+
+def read_bytes(path: str | os.PathLike[str], megabytes: int) -> bytes:
+    limit = megabytes * 10**6
+    try:
+        with as_path(path).open("rb") as file:
+            raw = file.read(limit + 1)
+    except OSError as error:
+        raise ArgumentError(f"cannot be read: {error.strerror}") from None
+    if len(raw) > limit:
+        raise ArgumentError(f"is larger than the limit of {megabytes} MB; save only what is needed")
+    return raw
+
+
+def decode(raw: bytes, encoding: str | None = None) -> str:
+    """Text with plain line ends. Bytes of an unknown code page are kept, for `has_undecoded` to find."""
+    if raw.startswith(_NOT_TEXT):
+        raise ArgumentError("is a workbook, an archive or binary data; save it as plain text")
+    encoding = _marked_encoding(raw) or encoding
+    try:
+        text = raw.decode(encoding or "utf-8", "surrogateescape")
+    except UnicodeError as error:
+        raise ArgumentError(f"is damaged, or is not {encoding} text ({error}); save it as UTF-8") from None
+    except (LookupError, TypeError):
+        raise ArgumentError(f"encoding {encoding!r} is unknown; give one such as cp1252") from None
+    if "\0" in text:
+        raise ArgumentError("holds zero bytes, so it is damaged or is not text; save it as UTF-8 text")
+    # Joined files keep a byte-order mark each, and DOS ends a file with Ctrl-Z.
+    return re.sub(r"\r{1,2}\n|\r", "\n", text).replace("\n\ufeff", "\n").lstrip("\ufeff").rstrip("\x1a")
+
+
+def has_undecoded(text: str) -> bool:
+    return _UNDECODED.search(text) is not None
+
+
+def legible(text: str) -> str:
+    return _UNDECODED.sub("\ufffd", text)
+
+
+def _marked_encoding(raw: bytes) -> str | None:
+    for marks, name in _BYTE_ORDER_MARKS.items():
+        if raw.startswith(marks):
+            return name
+    # Without a mark, UTF-16 shows in the zero that goes with each ASCII character.
+    even, odd = raw[0:4096:2], raw[1:4096:2]
+    for name, high, low in (("utf-16-le", odd, even), ("utf-16-be", even, odd)):
+        if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
+            return name
+    return None
+
+
+def require_new(path: str | os.PathLike[str]) -> None:
+    if os.path.lexists(as_path(path)):
+        raise _exists(path)
+
+
+def write_new(path: str | os.PathLike[str], text: str | bytes) -> Path:
+    target, content = as_path(path), text.encode() if isinstance(text, str) else text
+    try:
+        file = target.open("xb")
+        try:
+            with file:
+                file.write(content)
+        except BaseException:
+            target.unlink()
+            raise
+    except FileExistsError:
+        raise _exists(path) from None
+    except OSError as error:
+        raise ArgumentError(f"cannot write to {path}: {error.strerror}; choose another place") from None
+    return target
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A draft to write. It takes the place of `path` at once, or not at all."""
+    draft = path.with_name(f".{uuid.uuid4().hex}")
+    try:
+        yield draft
+        draft.replace(path)
+    finally:
+        if draft.exists():
+            draft.unlink()
+
+
+def _exists(path: str | os.PathLike[str]) -> ArgumentError:
+    return ArgumentError(f"{path} exists, and is left as it is; move it away, or choose another name")
+
+
+def digest(content: bytes) -> str:
+    """A hash of a text file that survives a checkout which changes line endings."""
+    return hashlib.sha256(content.replace(b"\r\n", b"\n")).hexdigest()

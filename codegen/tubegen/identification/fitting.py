@@ -1,0 +1,113 @@
+"""A problem's disturbance set, and if asked its model, from logged transitions."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from tubegen import limits
+from tubegen.arrays import Array, as_choice, as_number
+from tubegen.errors import ArgumentError
+from tubegen.identification.risk import as_confidence, risk_bound
+from tubegen.identification.state_model import least_squares_model
+from tubegen.problem import control
+from tubegen.problem.disturbances import disturbances_of, require_sizes
+from tubegen.problem.problem import Problem
+from tubegen.problem.transitions import Transitions
+from tubegen.sets.hull import PointHull
+from tubegen.sets.polytope import Polytope
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The fitted problem. `support` of the `samples` decide its disturbance set.
+
+    `risk` is their `risk_bound` at `confidence`, or `None` if the model was fitted to the same samples.
+    """
+
+    problem: Problem
+    samples: int
+    support: int
+    confidence: float
+    risk: float | None
+
+
+def fit(
+    problem: Problem,
+    transitions: Transitions,
+    *,
+    model: bool = False,
+    shape: str | None = None,
+    margin: float = 0.0,
+    confidence: float = 0.99,
+) -> Fit:
+    """Put the smallest set of a shape around the disturbances; with `model`, first fit `A`, `B` and `b`.
+
+    `shape` is "box" or "hull"; by default the set keeps the form that it has, or else is a box.
+    `margin=0.2` then stretches it by 20% about the mean disturbance.
+    """
+    if not isinstance(problem, Problem) or not isinstance(transitions, Transitions):
+        raise ArgumentError(
+            "fit takes a tubegen.Problem and then tubegen.Transitions, such as read_log gives"
+        )
+    require_sizes(problem, transitions)
+    if not len(transitions):
+        raise ArgumentError("there are no transitions; give at least one")
+    stretch, confidence = as_number("margin", margin), as_confidence(confidence)
+    if stretch < 0:
+        raise ArgumentError(f"margin must not be negative; got {stretch:g}")
+    normals = _normals(problem, shape)
+    if np.abs(np.hstack([transitions.states, transitions.actions, transitions.next_states])).max() > 1e100:
+        raise ArgumentError("the transitions hold a number beyond 1e100; remove the rows of a failed sensor")
+    if model:
+        problem = _with_fitted_model(problem, transitions)
+
+    samples = disturbances_of(problem, transitions)
+    center = samples.mean(axis=0)
+    if normals is None:
+        vertices = _hull(samples)
+        disturbance, support = Polytope.from_vertices(vertices + stretch * (vertices - center)), len(vertices)
+        if "vertices" not in problem.learn:  # the C would hold its facets
+            limits.require_at_most("facets", len(disturbance.m))
+    else:
+        # Sorted, so that ties fall the same way whatever the order of the log.
+        distinct = np.unique(samples, axis=0)
+        farthest = np.array([(distinct @ normal).argmax() for normal in normals])
+        reach = np.einsum("ij,ij->i", normals, distinct[farthest])
+        disturbance = Polytope(normals, reach + stretch * np.maximum(reach - normals @ center, 0.0))
+        support = len(set(farthest))
+    risk = None if model else risk_bound(len(samples), support, confidence)
+    return Fit(problem.replace(disturbance=disturbance), len(samples), support, confidence, risk)
+
+
+def _normals(problem: Problem, shape: str | None) -> Array | None:
+    """The facets' directions, or `None` for the hull."""
+    if shape is None:
+        return problem.blocks.W.M if problem.blocks.W.vertices is None else None
+    identity = np.eye(problem.Bw.shape[1])
+    return (
+        np.vstack([identity, 0.0 - identity]) if as_choice("shape", shape, ("box", "hull")) == "box" else None
+    )
+
+
+def _hull(samples: Array) -> Array:
+    hull = PointHull(samples.shape[1])
+    # The farthest come first, so few points enter that a later one removes.
+    distances = np.linalg.norm((samples - samples.mean(axis=0)) / (samples.std(axis=0) + 1e-300), axis=1)
+    bar = tqdm(samples[np.argsort(-distances)], "hull", leave=False, delay=1, disable=None)
+    for count, sample in enumerate(bar):
+        hull.add(sample)
+        if count % 1000 == 0:
+            limits.require_at_most("vertices", len(hull.vertices))
+    return hull.vertices
+
+
+def _with_fitted_model(problem: Problem, transitions: Transitions) -> Problem:
+    """`P` and `K` follow the new model if they were the regulator's, and otherwise stay."""
+    changes: dict[str, Any] = least_squares_model(transitions, problem.state_names + problem.action_names)
+    changes |= dict.fromkeys(control.lqr_blocks(problem.A, problem.B, problem.H, problem.P, problem.K, 1e-9))
+    try:
+        return problem.replace(**changes)
+    except ArgumentError as error:
+        raise ArgumentError(f"with the fitted model, {error}") from None

@@ -1,0 +1,41 @@
+"""Opens a built library, and passes it NumPy's arrays."""
+
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import cffi
+
+from tubegen.errors import BuildError
+from tubegen.native.toolchain import build_library
+
+_ffi = cffi.FFI()
+_DOUBLES = _ffi.typeof("double[]")
+
+
+def open_library(path: Path, declarations: cffi.FFI) -> Any:
+    try:
+        return declarations.dlopen(str(path))
+    except OSError as error:
+        raise BuildError(f"cannot load {path}; delete it to have it built again ({error})") from None
+
+
+def own_sources(package: str) -> dict[str, bytes]:
+    """The files in the folder `c` of one of tubegen's packages."""
+    return {path.name: path.read_bytes() for path in files(package).joinpath("c").iterdir()}
+
+
+def open_sources(sources: dict[str, bytes], unit: str, declarations: cffi.FFI) -> Any:
+    return open_library(build_library(sources, unit), declarations)
+
+
+def pointer(array: Any) -> Any:
+    """A `double *` into a contiguous array, or NULL for `None`."""
+    return _ffi.NULL if array is None else _ffi.from_buffer(_DOUBLES, array)
+
+
+def owned(handle: Any, free: Any) -> Any:
+    """`handle`, freed when it is collected."""
+    if handle == _ffi.NULL:
+        raise MemoryError
+    return _ffi.gc(handle, free)

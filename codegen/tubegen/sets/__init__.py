@@ -1,0 +1,1 @@
+"""Polytopes, hulls and linear programs. Nothing here knows control."""

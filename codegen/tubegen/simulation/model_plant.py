@@ -1,0 +1,69 @@
+"""A linear model under a given noise, as a plant for the commands."""
+
+from pathlib import Path
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from tubegen.arrays import Array
+from tubegen.errors import ArgumentError
+from tubegen.problem.problem import Problem
+from tubegen.problem.transitions import Transitions
+from tubegen.simulation.noise import Noise
+
+
+class ModelPlant(gymnasium.Env[Array, Array]):
+    """Moves as `model` does, and charges the stage cost of `costs`. It never ends an episode."""
+
+    def __init__(self, model: Problem, noise: Noise, costs: Problem, start: Array, reference: Array) -> None:
+        self.model, self.noise, self.reference = model, noise, reference
+        self._costs, self._start, self._state = costs, start, start
+        self.observation_space, self.action_space = (
+            gymnasium.spaces.Box(-np.inf, np.inf, (size,), np.float64) for size in model.B.shape
+        )
+
+    def cost_function(self) -> Any:
+        """The stage cost, as `tune` takes it."""
+        import casadi as ca  # slow to import
+
+        nx, nu = self.model.B.shape
+        state, action, reference = (ca.SX.sym("z", size) for size in (nx, nu, nx + nu))
+        error = ca.vertcat(state, action) - reference
+        return ca.Function(
+            "cost", [state, action, reference], [ca.dot(ca.DM(self._costs.H) @ error + self._costs.h, error)]
+        )
+
+    def steps_from_rest(self, count: int, rest: tuple[Array, Array], rng: np.random.Generator) -> Transitions:
+        model, (state, action) = self.model, rest
+        noise = np.array([self.noise(rng) for _ in range(count)])
+        after = model.A @ state + model.B @ action + model.b + noise @ model.Bw.T
+        return Transitions(np.tile(state, (count, 1)), np.tile(action, (count, 1)), after)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Array, dict[str, Any]]:
+        super().reset(seed=seed)
+        self._state = self._start
+        return self._state.copy(), {"reference": self.reference}
+
+    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        model, error = self.model, np.concatenate([self._state, action]) - self.reference
+        cost = float((error @ self._costs.H + self._costs.h) @ error)
+        self._state = (
+            model.A @ self._state + model.B @ action + model.b + model.Bw @ self.noise(self.np_random)
+        )
+        return self._state.copy(), -cost, False, False, {"reference": self.reference}
+
+
+def read_plant(path: Path, stated: Problem) -> Problem:
+    """A problem file as the true plant of a controller of `stated`."""
+    plant = Problem.from_file(path)
+    found, expected = ([*problem.state_names, *problem.action_names] for problem in (plant, stated))
+    if found != expected or plant.B.shape != stated.B.shape:
+        raise ArgumentError(f"{path} has the states and actions {found}, but the controller has {expected}")
+    if len({plant.sampling_time, stated.sampling_time} - {None}) > 1:
+        raise ArgumentError(
+            f"{path} has sampling_time {plant.sampling_time}, but the controller has {stated.sampling_time}"
+        )
+    return plant

@@ -1,0 +1,152 @@
+"""From a nonlinear CasADi model to a linear one, and to a compiled simulator."""
+
+import threading
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import casadi as ca
+import cffi
+import numpy as np
+from numpy.typing import ArrayLike
+
+from tubegen.arrays import Array, as_array, as_count, as_number
+from tubegen.errors import ArgumentError
+from tubegen.native.calls import open_sources
+
+_ffi = cffi.FFI()
+_ffi.cdef("int advance(double **, double **, long long *, double *, int);")
+
+
+class LinearModel(NamedTuple):
+    """`s+ = A s + B a + b`"""
+
+    A: Array
+    B: Array
+    b: Array
+
+
+class NonlinearModel:
+    """A CasADi function of the state, the action and optionally a disturbance.
+
+    Its first result is the next state or, given a `sampling_time`, the state's rate of change. That is
+    integrated by `substeps` classical Runge-Kutta steps, with the action and the disturbance held.
+    A second result, if there is one, is the stage cost.
+    """
+
+    def __init__(self, function: Any, sampling_time: float | None = None, substeps: int = 10) -> None:
+        _require_model(function)
+        self._arguments = (function, sampling_time, substeps)
+        sizes = [function.numel_in(index) for index in range(function.n_in())]
+        self.states, self.actions, self.disturbances = [*sizes, 0][:3]
+        symbols = [ca.MX.sym(name, size) for name, size in zip("saw", [*sizes, 0], strict=False)]
+        state, held = symbols[0], symbols[1 : len(sizes)]
+        following, *cost = function.call([state, *held])
+        if sampling_time is not None:
+            period = as_number("sampling_time", sampling_time)
+            if period <= 0:
+                raise ArgumentError(f"sampling_time must be positive; got {period:g}")
+            steps = as_count("substeps", substeps)
+            following = state
+            for _ in range(steps):
+                following = _runge_kutta(lambda x: function.call([x, *held])[0], following, period / steps)
+        results = ca.densify(ca.vertcat(following, *(cost or [0])))
+        self._function = ca.Function("advance", [ca.vertcat(*symbols)], [results])
+
+    def linearize(
+        self, state: ArrayLike, action: ArrayLike, disturbance: ArrayLike | None = None
+    ) -> LinearModel:
+        """The discrete model's tangent at an operating point, in the same coordinates."""
+        point, symbol = self._point(state, action, disturbance), ca.MX.sym("z", self._function.numel_in(0))
+        following = self._function(symbol)[: self.states]
+        value, slopes = ca.Function("tangent", [symbol], [following, ca.jacobian(following, symbol)])(point)
+        model = slopes.full()[:, : self.states + self.actions]
+        drift = value.full().ravel() - model @ point[: self.states + self.actions]
+        if not np.isfinite(drift).all():
+            raise ArgumentError("the model or its derivative is not finite at this state and action")
+        return LinearModel(model[:, : self.states], model[:, self.states :], drift)
+
+    def step(self, state: ArrayLike, action: ArrayLike, disturbance: ArrayLike | None = None) -> Array:
+        """The next state, from C that is built on first use."""
+        return self._simulator(self._point(state, action, disturbance))[:-1]
+
+    def cost(self, state: ArrayLike, action: ArrayLike, disturbance: ArrayLike | None = None) -> float:
+        """The function's second result, or zero."""
+        return float(self._simulator(self._point(state, action, disturbance))[-1])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self._arguments
+
+    def _point(self, state: ArrayLike, action: ArrayLike, disturbance: ArrayLike | None) -> Array:
+        noise = np.zeros(self.disturbances) if disturbance is None else disturbance
+        return np.concatenate(
+            [
+                as_array("state", state, (self.states,)),
+                as_array("action", action, (self.actions,)),
+                as_array("disturbance", noise, (self.disturbances,)),
+            ]
+        )
+
+    @cached_property
+    def _simulator(self) -> "_Compiled":
+        return _Compiled(self._function)
+
+
+class _Compiled:
+    """A function of one vector, through CasADi's own C generator."""
+
+    def __init__(self, function: Any) -> None:
+        generator = ca.CodeGenerator("model")
+        try:
+            generator.add(function)
+        except RuntimeError as error:
+            raise ArgumentError(
+                f"CasADi cannot write C for this function: {str(error).splitlines()[-1]}"
+            ) from None
+        source = '#define CASADI_SYMBOL_EXPORT __attribute__((visibility("default")))\n' + generator.dump()
+        self._library = open_sources({"model.c": source.encode()}, "model.c", _ffi)
+        self._lock = threading.Lock()
+        self._given, self._results = np.empty(function.numel_in(0)), np.empty(function.numel_out(0))
+        self._work = (
+            _ffi.new("double *[]", function.sz_arg()),
+            _ffi.new("double *[]", function.sz_res()),
+            _ffi.new("long long[]", function.sz_iw() + 1),
+            _ffi.new("double[]", function.sz_w() + 1),
+        )
+        self._work[0][0], self._work[1][0] = (
+            _ffi.from_buffer("double[]", a) for a in (self._given, self._results)
+        )
+
+    def __call__(self, point: Array) -> Array:
+        with self._lock:
+            self._given[...] = point
+            if self._library.advance(*self._work, 0) != 0 or not np.isfinite(self._results).all():
+                raise ArgumentError(f"the model is not finite at {point}; check the point, or raise substeps")
+            return self._results.copy()
+
+
+def _require_model(function: Any) -> None:
+    if (
+        not isinstance(function, ca.Function)
+        or function.n_in() not in (2, 3)
+        or function.n_out() not in (1, 2)
+    ):
+        raise ArgumentError(
+            "function must be a casadi.Function from (state, action) or (state, action, disturbance) "
+            "to the next state or its rate, and optionally a cost"
+        )
+    if function.has_free() or any(function.size2_in(index) > 1 for index in range(function.n_in())):
+        raise ArgumentError("function must take columns, and depend on no other symbol")
+    wanted = [function.size_in(0), (1, 1)]
+    for index in range(function.n_out()):
+        if function.size_out(index) != wanted[index]:
+            raise ArgumentError(
+                f"result {index} of function has shape {function.size_out(index)}; give {wanted[index]}"
+            )
+
+
+def _runge_kutta(rate: Any, state: Any, period: float) -> Any:
+    first = rate(state)
+    second = rate(state + period / 2 * first)
+    third = rate(state + period / 2 * second)
+    fourth = rate(state + period * third)
+    return state + period / 6 * (first + 2 * second + 2 * third + fourth)
