@@ -18,12 +18,13 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 bench: $(VENV)/.installed-bench
 	$(BIN)/python benchmarks/run.py --write
 
 footprint: $(VENV)/.installed-dev
-	$(BIN)/python tests/target.py
+	$(BIN)/python tests/support/target.py
 
 # Without it, `make test` skips the tests of tubegen.torch.
 install-torch: $(VENV)/.installed-dev

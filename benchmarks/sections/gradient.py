@@ -3,7 +3,7 @@
 import tubegen
 from loops import PROBLEMS, closed_loop
 from report import Effort, Report, Target, best_of
-from tubegen.bench.stopwatch import time_gradients, time_solves
+from tubegen.bench.stopwatch import time_solves
 from tubegen.bench.tables import table
 
 
@@ -21,7 +21,7 @@ def _row(name: str, effort: Effort) -> tuple[str, int, float, float, float]:
     mpc = tubegen.compile(PROBLEMS[name]().replace(learn=("M", "m", "K")))
     loop = closed_loop(mpc, effort.steps).without_slack(mpc)
     solve, gradient = best_of(
-        effort.passes, lambda: time_solves(mpc, loop)[1], lambda: time_gradients(mpc, loop)
+        effort.passes, lambda: time_solves(mpc, loop)[1], lambda: time_solves(mpc, loop, gradient=True)[1]
     )
     return (
         name,

@@ -13,9 +13,9 @@ from loops import closed_loop, masses_problem, polygon
 from report import Effort, Report, best_of
 from tubegen.bench.stopwatch import time_solves, time_updates
 from tubegen.bench.tables import table
-from tubegen.native.toolchain import build_library, read_sources
+from tubegen.native.toolchain import build_library
 from tubegen.plants import linear_problem
-from tubegen.runtime.manifest import Manifest
+from tubegen.runtime.manifest import read_folder
 
 # States, horizon and facets. The first is `linear`.
 _SIZES = [
@@ -54,13 +54,13 @@ def _cells(size: tuple[int, int, int], effort: Effort) -> Iterator[tuple[str, fl
     start = perf_counter()
     folder = generate(problem, "generated")
     yield "Generate, s", (generated := perf_counter()) - start
-    build_library(read_sources(folder, Manifest.read(folder)), "python/binding.c")
+    build_library(read_folder(folder)[1], "python/binding.c")
     yield "Build, s", (built := perf_counter()) - generated
     yield "Process, MB", peak_megabytes()
     mpc = tubegen.load(folder)
     yield "Load, s", perf_counter() - built
     yield "Terminal rows", len(mpc.terminal_set.m)
-    yield "Workspace, kB", mpc._c.size() / 1e3
+    yield "Workspace, kB", mpc.engine.workspace_bytes / 1e3
 
     loop, first = closed_loop(mpc, effort.steps // 3), mpc.parameters
     yield "Solve, µs", 1e6 * best_of(3, lambda: time_solves(mpc, loop)[1])[0].mean()

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -71,6 +72,12 @@ def as_number(name: str, value: ArrayLike) -> float:
     return float(as_array(name, array.reshape(()) if array.size == 1 else array, (), "a single number"))
 
 
+def as_positive(name: str, value: ArrayLike, or_zero: bool = False) -> float:
+    if (number := as_number(name, value)) < 0 or not (number or or_zero):
+        raise ArgumentError(f"{name} must {'not be negative' if or_zero else 'be positive'}; got {number:g}")
+    return number
+
+
 def as_count(name: str, value: Any, least: int = 1) -> int:
     """A whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
@@ -115,6 +122,12 @@ def as_choice(name: str, value: Any, choices: tuple[str, ...]) -> str:
     return value
 
 
+def spread_positive(name: str, value: ArrayLike, shape: tuple[int, ...], or_zero: bool = False) -> Array:
+    array = spread_over(name, value, shape)
+    as_positive(name, array.min(), or_zero)
+    return array
+
+
 def as_symmetric(name: str, matrix: Array, tolerance: float = 1e-8) -> Array:
     """`matrix` without the asymmetry that rounding leaves."""
     diagonal = np.sqrt(np.abs(np.diag(matrix)))
@@ -140,20 +153,13 @@ def as_references(value: Any, states: int, actions: int) -> Array:
     """As `as_reference`, or a row for each of the first stages. The parts of a pair may have rows too."""
     size = states + actions
     if isinstance(value, tuple | list) and len(value) == 2 and hasattr(value[0], "__len__"):
-        parts = [as_floats(f"reference[{index}]", part) for index, part in enumerate(value)]
-        if max(part.ndim for part in parts) == 2:
-            x = as_array(
-                "reference[0]", np.atleast_2d(parts[0]), (None, states), "a row of states for each stage"
-            )
-            u = as_array(
-                "reference[1]", np.atleast_2d(parts[1]), (None, actions), "a row of actions for each stage"
-            )
-            value = (
-                np.hstack([last_held(rows, max(len(x), len(u))) for rows in (x, u)])
-                if len(x) * len(u)
-                else x[:0]
-            )
-        elif parts[0].shape != (size,) or parts[1].shape != (size,):
+        x, u = (as_floats(f"reference[{index}]", part) for index, part in enumerate(value))
+        if max(x.ndim, u.ndim) == 2:
+            x = as_array("reference[0]", np.atleast_2d(x), (None, states), "a row of states for each stage")
+            u = as_array("reference[1]", np.atleast_2d(u), (None, actions), "a row of actions for each stage")
+            count = max(len(x), len(u))
+            value = np.hstack([last_held(x, count), last_held(u, count)]) if len(x) * len(u) else x[:0]
+        elif not x.shape == u.shape == (size,):
             return as_reference(value, states, actions)
     array = as_floats("reference", value, copy=False)
     if array.ndim < 2 or not array.size:
@@ -173,3 +179,14 @@ def frozen(array: Array) -> Array:
     """`array`, made read-only so that a checked value stays checked."""
     array.flags.writeable = False
     return array
+
+
+def as_json(value: Any, not_finite: Callable[[float], object] = str) -> Any:
+    """With lists in place of arrays. JSON has no NaN and no infinity, so `not_finite` spells them."""
+    if isinstance(value, np.ndarray | np.generic):
+        return as_json(value.tolist(), not_finite)
+    if isinstance(value, Mapping):
+        return {key: as_json(item, not_finite) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [as_json(item, not_finite) for item in value]
+    return not_finite(value) if isinstance(value, float) and not math.isfinite(value) else value

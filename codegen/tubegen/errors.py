@@ -1,6 +1,7 @@
 """The errors that tubegen raises on purpose."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 
@@ -20,11 +21,7 @@ class TubeError(Error, ValueError):
     """
 
     def __init__(
-        self,
-        *args: object,
-        factor: float | None = None,
-        constraint: int | None = None,
-        problem: Any = None,
+        self, *args: object, factor: float | None = None, constraint: int | None = None, problem: Any = None
     ) -> None:
         super().__init__(*args)
         self.factor, self.constraint, self.problem = factor, constraint, problem
@@ -42,6 +39,15 @@ class BuildError(Error):
 
 class SolveError(Error):
     """The solver has no usable answer."""
+
+
+@contextmanager
+def prefixed(prefix: str) -> Iterator[None]:
+    """Says where an argument was wrong."""
+    try:
+        yield
+    except ArgumentError as error:
+        raise ArgumentError(f"{prefix}{error}") from None
 
 
 def tube_does_not_fit(names: Sequence[str], excess: Iterable[float]) -> TubeError:

@@ -20,9 +20,7 @@ def as_names(
     state_names: Iterable[str] | None, action_names: Iterable[str] | None, states: int, actions: int
 ) -> tuple[tuple[str, ...], tuple[str, ...]]:
     both = _or_default("state", state_names, states), _or_default("action", action_names, actions)
-    for name, count in Counter(both[0] + both[1]).items():
-        if count > 1:
-            raise ArgumentError(f"{name!r} names {count} states or actions; give each a name of its own")
+    require_distinct(both[0] + both[1], "states or actions")
     return both
 
 
@@ -51,3 +49,9 @@ def checked_names(argument: str, kind: str, names: Iterable[str], count: int) ->
                 f"{argument} has {name!r:.80}; give printable text with no space at either end"
             )
     return tuple(map(str, listed))
+
+
+def require_distinct(names: Sequence[str], kind: str = "signals") -> None:
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise ArgumentError(f"{name!r} names {count} {kind}; give each a name of its own")

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 import tubegen
+from tools import ROOT
 from tools import run as run_program
 from tubegen.cli import main
 
-LOGS = Path(__file__).parents[3] / "shared" / "logs"
+LOGS = ROOT.parent / "shared" / "logs"
 needs_logs = pytest.mark.skipif(not LOGS.is_dir(), reason="needs the public logs in ../shared/logs")
 
 

@@ -1,13 +1,12 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 
+from tools import ROOT
 from tubegen.files.log_options import LogOptions
 from tubegen.files.signal_log import read_signals
 from tubegen.identification.identify import identify
 
-LOGS = Path(__file__).parents[3] / "shared" / "logs"
+LOGS = ROOT.parent / "shared" / "logs"
 HEATERS, SENSORS = ["Heater 1", "Heater 2"], ["Temperature 1", "Temperature 2"]
 
 

@@ -197,7 +197,7 @@ def test_a_checkpoint_keeps_the_limits_and_the_predictor(control, tmp_path, monk
     history = tubegen.train(learner, beyond_the_limit(control), 30, seed=0)
     with monkeypatch.context() as patch:
         if not same_build:
-            patch.setattr("tubegen.learning.checkpoint._layout", lambda mpc: "of another release")
+            patch.setattr("tubegen.runtime.engine.Engine._layout", lambda mpc: "of another release")
         learner.save(tmp_path / "mixer.ckpt")
     copies = [tubegen.load_checkpoint(tmp_path / "mixer.ckpt").mpc, pickle.loads(pickle.dumps(learner)).mpc]
     arguments = history.next_states[-1, 0], [349, 80], 20.2

@@ -9,7 +9,8 @@ import scipy.signal
 from trials import World
 
 import tubegen
-from tubegen.loops.stored import to_plain
+from tubegen.arrays import as_json
+from tubegen.loops.stored import _plain
 
 INF, TWO_LEVELS = (
     np.inf,
@@ -80,7 +81,7 @@ def test_ways_to_give_move_limits(moves):
 )
 def test_ways_to_state_one_plant(changes):
     stated = TWO_LEVELS | {"operating_point": ([1, 1], [2, 0])}
-    assert to_plain(_plant(**stated | changes)) == to_plain(_plant(**stated))
+    assert as_json(_plain(_plant(**stated | changes))) == as_json(_plain(_plant(**stated)))
 
 
 def test_ways_to_give_a_step_its_signals():

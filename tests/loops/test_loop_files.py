@@ -7,7 +7,7 @@ import scipy.signal
 from plants import Mix
 
 import tubegen
-from tubegen.loops.stored import from_plain, to_plain
+from tubegen.loops.stored import restored_loop, stored_loop
 
 HEAD = """
 name = "tank"
@@ -125,8 +125,8 @@ def _named(inputs, outputs, measured):
 )
 def test_a_written_or_stored_loop_reads_back_exactly(make, tmp_path):
     loop = make()
-    assert to_plain(tubegen.Loop.from_file(loop.to_file(tmp_path / "loop.toml"))) == to_plain(loop)
-    assert to_plain(from_plain(to_plain(loop))) == to_plain(loop)
+    assert stored_loop(tubegen.Loop.from_file(loop.to_file(tmp_path / "loop.toml"))) == stored_loop(loop)
+    assert stored_loop(restored_loop(stored_loop(loop))) == stored_loop(loop)
 
 
 @pytest.mark.parametrize(

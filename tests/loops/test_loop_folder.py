@@ -63,4 +63,4 @@ def test_the_folder_is_a_python_package(tmp_path, monkeypatch):
     control.start({"lower": 60}, 40)
     control.set_limits(output={"lower": (50, 70)})
     assert control.step({"lower": 60}, 65, {"{{ x }} /* %s": 20}) > 40
-    assert control.description["plant"]["inputs"] == ODD_NAMES["inputs"]
+    assert control.engine.manifest.loop.inputs == ODD_NAMES["inputs"]

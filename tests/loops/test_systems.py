@@ -266,7 +266,7 @@ def test_bad_systems(system, step, delays, message):
     ("pairs", "message"),
     [
         ([Pair("fuel", "heat", 1, (1,))] * 2, "from fuel to heat is given twice"),
-        ([Pair("oil", "heat", 1, (1,))], "unknown input 'oil'"),
+        ([Pair("oil", "heat", 1, (1,))], "input has the unknown name 'oil'"),
         ([Pair("air", "heat", 1, (-1,))], "lag from air to heat"),
         ([Pair("air", "smoke", 1)], "feedthrough from air to smoke"),
         ([Pair("air", "smoke", math.inf, (1,))], "gain from air to smoke"),

@@ -1,17 +1,15 @@
 """Tracking sets and Bw in generated folders: each build, and the calls that only C has."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
-from feature_cases import EXACT, NARROW, TRACKING, Case
 
 import tubegen
 from cases import as_problem, cart, random_data
-from tools import STRICT, run
+from feature_cases import EXACT, NARROW, TRACKING, Case
+from tools import ROOT, STRICT, run
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
-PROGRAMS = Path(__file__).parents[1] / "programs"
+PROGRAMS = ROOT / "tests" / "support" / "programs"
 
 
 def far_cart(lower, upper, **changes):

@@ -4,11 +4,11 @@ import pickle
 
 import numpy as np
 import pytest
-from feature_cases import EXACT, NARROW, TRACKING, WIDE, Case
 
 import tubegen
 from agreement import assert_same_solution
 from cases import PLAIN_BLOCKS, as_problem, cart, random_data
+from feature_cases import EXACT, NARROW, TRACKING, WIDE, Case
 from reference import Reference
 
 pytestmark = pytest.mark.usefixtures("unoptimised")

@@ -4,10 +4,10 @@ import copy
 
 import numpy as np
 import pytest
+from test_verify import findings, overwrite
 
 import tubegen
 from cases import cart
-from test_verify import findings, overwrite
 
 BOX = tubegen.Polytope.box
 pytestmark = pytest.mark.usefixtures("unoptimised")

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tubegen.arrays import Array, spread_over
-from tubegen.errors import ArgumentError
+from tubegen.arrays import Array, spread_positive
 from tubegen.runtime.controller import Controller, as_controller
 from tubegen.runtime.solution import Status
 
@@ -33,9 +32,7 @@ class SafetyFilter:
 
     def __init__(self, mpc: Controller, weight: ArrayLike = 1.0) -> None:
         self.mpc = as_controller(mpc)
-        self._weight = spread_over("weight", weight, (mpc.engine.actions,))
-        if self._weight.min() <= 0:
-            raise ArgumentError(f"weight must be positive; got {self._weight.min():g}")
+        self._weight = spread_positive("weight", weight, (mpc.engine.actions,))
 
     def __call__(self, s: ArrayLike, proposed: ArrayLike) -> FilteredAction:
         """Raises `SolveError` if there is no usable action at all."""

@@ -51,13 +51,8 @@ class SafetyWrapper(gymnasium.Wrapper[Any, Any, Any, Any]):
         # Left in double precision: rounding to the space's type could carry it over a constraint.
         observation, reward, terminated, truncated, info = self.env.step(filtered.action.copy())
         self._remember(observation)
-        return (
-            observation,
-            reward,
-            terminated,
-            truncated,
-            info | {"action": filtered.action, "safe": filtered.safe},
-        )
+        info = info | {"action": filtered.action, "safe": filtered.safe}
+        return observation, reward, terminated, truncated, info
 
     def _remember(self, observation: Any) -> None:
         self._state = None  # so that a bad observation does not leave the last state in force

@@ -125,7 +125,8 @@ def compare(
     ours, chosen, theirs = tubegen_pass(mpc, loop), {}, {}
     tick()
     if names := list(names):
-        dense, staged = qp.both_forms(mpc, has_preview=loop.references.ndim == 3)
+        dense = qp.condensed(mpc, loop.references.ndim == 3)
+        staged = qp.staged(mpc, loop.references.ndim == 3)
         size = np.abs(np.append(loop.states, loop.references)).max(initial=1.0)
     for name in names:
         forms = peers.forms(name, dense, staged, size)

@@ -63,22 +63,9 @@ class _Stage:
 _ONE = np.ones(1)
 
 
-def both_forms(mpc: Controller, has_preview: bool) -> tuple[QP, StagedQP]:
-    """With a preview, a reference is those of all stages, one after the other."""
-    problem, stages = mpc.current_problem(), _stages(mpc)
-    return _condensed(problem, stages, has_preview), _staged(problem, stages, has_preview)
-
-
 def condensed(mpc: Controller, has_preview: bool = False) -> QP:
-    return _condensed(mpc.current_problem(), _stages(mpc), has_preview)
-
-
-def staged(mpc: Controller) -> StagedQP:
-    return _staged(mpc.current_problem(), _stages(mpc), False)
-
-
-def _condensed(problem: Problem, stages: list[_Stage], has_preview: bool) -> QP:
     """Dense, in the actions alone. An unstable plant is closed by the tube feedback first."""
+    problem, stages = mpc.current_problem(), _stages(mpc)
     (nx, nu), horizon = problem.B.shape, problem.horizon
     unstable = np.abs(np.linalg.eigvals(problem.A)).max() > 1 + 1e-9
     gain = problem.K if unstable else np.zeros_like(problem.K)
@@ -118,8 +105,9 @@ def _condensed(problem: Problem, stages: list[_Stage], has_preview: bool) -> QP:
     )
 
 
-def _staged(problem: Problem, stages: list[_Stage], has_preview: bool) -> StagedQP:
+def staged(mpc: Controller, has_preview: bool = False) -> StagedQP:
     """Sparse, in the states and the actions. Its bounds pin the first state."""
+    problem, stages = mpc.current_problem(), _stages(mpc)
     nx, nu = problem.B.shape
     hessian, slope_map = _cost(problem, has_preview)
     size, dynamics = len(slope_map), np.hstack([problem.A, problem.B, -np.eye(nx)])
@@ -146,7 +134,10 @@ def _staged(problem: Problem, stages: list[_Stage], has_preview: bool) -> Staged
 
 
 def _cost(problem: Problem, has_preview: bool) -> tuple[Any, Array]:
-    """The Hessian in `(x_0, u_0, .., x_N)`, and the slope as a map of `(state, reference, 1)`."""
+    """The Hessian in `(x_0, u_0, .., x_N)`, and the slope as a map of `(state, reference, 1)`.
+
+    With a preview, a reference is those of all stages, one after the other.
+    """
     nx, nu = problem.B.shape
     *weights, last = problem.discount ** np.arange(problem.horizon + 1)
     blocks = [*(2 * weight * problem.H for weight in weights), 2 * last * problem.P]

@@ -11,10 +11,10 @@ from tubegen.problem.problem import Problem
 from tubegen.runtime.controller import Controller
 from tubegen.runtime.loop_controller import LoopController
 from tubegen.runtime.solution import Status
-from tubegen.sets.polytope import Polytope
 from tubegen.simulation.history import History
 from tubegen.simulation.loop_plant import LoopPlant
 from tubegen.simulation.model_plant import ModelPlant
+from tubegen.simulation.noise import some_vertices
 from tubegen.simulation.runner import ClosedLoop, simulate
 
 _STEPS_BETWEEN_JUMPS = 20
@@ -89,7 +89,7 @@ def recorded_steps(control: LoopController, plant: LoopPlant, steps: int, seed: 
 def jumping_loop(mpc: Controller, steps: int, seed: int) -> Queries:
     """A loop for any problem: noise in its disturbance set, and a jump of the state now and then."""
     problem, rng = mpc.problem, np.random.default_rng(seed)
-    corners = _some_corners(problem.blocks.W, rng)
+    corners = some_vertices(problem.blocks.W)
 
     def run(start: Array, noise: Array) -> History:
         draws = iter(noise)
@@ -101,10 +101,8 @@ def jumping_loop(mpc: Controller, steps: int, seed: int) -> Queries:
     rest = run(problem.terminal_center[0], np.tile(corners.mean(axis=0), (_SETTLING_STEPS, 1))).next_states[
         -1
     ]
-    reach, parts = (
-        _reach(problem, rest),
-        np.split(noise, range(_STEPS_BETWEEN_JUMPS, steps, _STEPS_BETWEEN_JUMPS)),
-    )
+    reach = _reach(problem, rest)
+    parts = np.split(noise, range(_STEPS_BETWEEN_JUMPS, steps, _STEPS_BETWEEN_JUMPS))
     states = [run(_jump(mpc, rest, 2 * rng.uniform(-reach, reach)), part).states for part in parts]
     return Queries(np.vstack(states), np.tile(problem.reference, (steps, 1)))
 
@@ -113,13 +111,6 @@ def usual_queries(mpc: Controller, steps: int, seed: int) -> Queries:
     if isinstance(mpc, LoopController):
         return recorded_steps(mpc, LoopPlant(mpc), steps, seed)
     return jumping_loop(mpc, steps, seed)
-
-
-def _some_corners(disturbance: Polytope, rng: np.random.Generator) -> Array:
-    if disturbance.vertices is not None:
-        return disturbance.vertices
-    farthest = disturbance.farthest_point_function()
-    return np.array([farthest(direction) for direction in rng.normal(size=(32, disturbance.dimension))])
 
 
 def _reach(problem: Problem, rest: Array) -> Array:

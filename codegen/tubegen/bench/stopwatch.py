@@ -17,8 +17,7 @@ from tubegen.runtime.solution import usable
 
 _ffi = cffi.FFI()
 _ffi.cdef("""
-int time_solves(void *, void *, void *, int, int, int, double *, double *, double *, double *);
-int time_gradients(void *, void *, void *, int, int, int, double *, double *, double *, double *, double *);
+int time_solves(void *, void *, void *, void *, int, int, int, void *, void *, void *, void *, void *);
 int time_calls(void *, void *, int, int, double *, double *);
 """)
 
@@ -28,13 +27,21 @@ def _stopwatch() -> Any:
     return open_sources(own_sources("tubegen.bench"), "stopwatch.c", _ffi)
 
 
-def time_solves(mpc: Controller, loop: Queries, cold: bool = False) -> tuple[Array, Array]:
-    """The action and the seconds of each step. Only the first is cold, unless all are."""
-    actions, seconds = np.full((len(loop), mpc.engine.actions), np.nan), np.zeros(len(loop))
-    arrays = map(pointer, (loop.states, loop.references, actions, seconds))
-    (workspace, act, reset), sizes = mpc.engine.for_c("act", "reset"), (len(loop), *mpc.problem.B.shape)
+def time_solves(
+    mpc: Controller, loop: Queries, cold: bool = False, gradient: bool = False
+) -> tuple[Array, Array]:
+    """The action of each step, and the seconds of its solve or of the value's `gradient` after it."""
+    engine, (workspace, act, reset) = mpc.engine, mpc.engine.for_c("act", "reset")
+    actions, seconds = np.full((len(loop), engine.actions), np.nan), np.zeros(len(loop))
+    extras = reset if cold else _ffi.NULL, engine.for_c("value_gradient")[1] if gradient else _ffi.NULL
+    arrays = map(
+        pointer, (loop.states, loop.references, actions, np.empty(engine.manifest.parameters.size), seconds)
+    )
     mpc.reset()
-    usable(_stopwatch().time_solves(act, reset if cold else _ffi.NULL, workspace, *sizes, *arrays))
+    worst = _stopwatch().time_solves(
+        workspace, act, *extras, len(loop), engine.states, engine.actions, *arrays
+    )
+    (engine.check if gradient else usable)(worst)
     return actions, seconds
 
 
@@ -44,11 +51,8 @@ def time_steps(steps: Steps) -> tuple[Array, Array]:
     assert control.engine.manifest.loop is not None
     queries = [step_query(control.engine.manifest.loop, control.problem.horizon) for _ in steps.arguments]
     for query, (readings, setpoint, measured) in zip(queries, steps.arguments, strict=True):
-        query.counts[:2], query.readings[:], query.setpoints[:1] = (
-            (1, measured is not None),
-            readings,
-            setpoint,
-        )
+        query.counts[:2], query.readings[:] = (1, measured is not None), readings
+        query.setpoints[:1] = setpoint
         query.loads[:1] = 0.0 if measured is None else measured
     blocks, seconds = np.array([query.whole for query in queries]), np.zeros(len(queries))
     workspace, step = control.engine.for_c("step")
@@ -56,23 +60,6 @@ def time_steps(steps: Steps) -> tuple[Array, Array]:
     for query, block in zip(queries, blocks, strict=True):
         query.whole[:] = block
     return np.array([query.result for query in queries]), seconds
-
-
-def time_gradients(mpc: Controller, loop: Queries) -> Array:
-    """The seconds that the value's gradient adds to each solve."""
-    action, gradient, seconds = (
-        np.empty(mpc.engine.actions),
-        np.empty(mpc.engine.manifest.parameters.size),
-        np.zeros(len(loop)),
-    )
-    arrays = map(pointer, (loop.states, loop.references, action, gradient, seconds))
-    (workspace, *functions), sizes = (
-        mpc.engine.for_c("act", "value_gradient"),
-        (len(loop), *mpc.problem.B.shape),
-    )
-    mpc.reset()
-    mpc.engine.check(_stopwatch().time_gradients(*functions, workspace, *sizes, *arrays))
-    return seconds
 
 
 def time_updates(mpc: Controller, updates: Sequence[Mapping[str, Array]]) -> Array:

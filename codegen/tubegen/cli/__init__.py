@@ -10,6 +10,7 @@ from importlib.resources import files
 
 import tubegen
 from tubegen.cli import commands
+from tubegen.cli.options import add_switch
 from tubegen.cli.outcome import Outcome
 
 
@@ -57,6 +58,6 @@ def _parser(chosen: str) -> argparse.ArgumentParser:
             continue
         module = import_module(f"{commands.__name__}.{found.name}")
         module.configure(command)
-        command.add_argument("--json", action="store_true", help="print the result as one JSON object")
+        add_switch(command, "--json", "print the result as one JSON object")
         command.set_defaults(run=module.run)
     return parser

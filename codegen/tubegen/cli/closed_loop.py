@@ -8,6 +8,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from tubegen.arrays import as_count
+from tubegen.cli.options import add_option
 from tubegen.errors import ArgumentError
 from tubegen.names import shown
 from tubegen.simulation.summary import Summary
@@ -16,7 +17,7 @@ _MOST_STEPS = 10_000_000
 
 
 def add_report_option(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--report", type=Path, metavar="FILE.html", help="write a report of the run")
+    add_option(parser, "--report", Path, "FILE.html", "write a report of the run")
 
 
 def as_steps(steps: int) -> int:

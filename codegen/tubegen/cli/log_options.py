@@ -1,8 +1,10 @@
 """The options of every command that reads a log."""
 
 import argparse
+from dataclasses import fields
 from pathlib import Path
 
+from tubegen.cli.options import add_option, add_repeated
 from tubegen.files.log_options import LogOptions
 from tubegen.identification.logs import Log, read_transitions
 from tubegen.loops.plant import Plant
@@ -11,15 +13,11 @@ from tubegen.problem.problem import Problem
 
 def add_log_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("reading the log", "These settle what a file leaves open.")
-    group.add_argument(
-        "--column",
-        action="append",
-        type=_name_and_header,
-        metavar="NAME=HEADER",
-        help="the column of a signal, if it has another name; may be repeated",
+    add_repeated(
+        group, "--column", _name_and_header, "NAME=HEADER", "the column of a signal, if it has another name"
     )
     group.add_argument("--time-column", metavar="HEADER", help="the column of times, or '' for none")
-    group.add_argument("--time-step", type=float, metavar="STEP", help="one step, in the time column's unit")
+    add_option(group, "--time-step", float, "STEP", "one step, in the time column's unit")
     group.add_argument(
         "--episode-column", metavar="HEADER", help="the column that labels runs, or '' for none"
     )
@@ -39,15 +37,8 @@ def read_log_with_options(path: Path, model: Problem | Plant, arguments: argpars
 
 
 def log_options(arguments: argparse.Namespace) -> LogOptions:
-    return LogOptions(
-        columns=dict(arguments.column or ()),
-        time_column=arguments.time_column,
-        time_step=arguments.time_step,
-        episode_column=arguments.episode_column,
-        blank_rows=arguments.blank_rows,
-        decimal=arguments.decimal,
-        encoding=arguments.encoding,
-    )
+    others = {field.name: getattr(arguments, field.name) for field in fields(LogOptions)[1:]}
+    return LogOptions(dict(arguments.column or ()), **others)
 
 
 def _name_and_header(text: str) -> tuple[str, str]:
@@ -55,13 +46,3 @@ def _name_and_header(text: str) -> tuple[str, str]:
     if not name or not header:
         raise argparse.ArgumentTypeError(f"write NAME=HEADER, as in position=x1; got {text!r}")
     return name, header
-
-
-def add_confidence_option(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
-        "--confidence",
-        type=float,
-        default=0.99,
-        metavar="LEVEL",
-        help="of the risk bound (default: %(default)s)",
-    )

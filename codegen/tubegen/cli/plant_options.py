@@ -8,6 +8,7 @@ import tubegen
 from tubegen.arrays import Array, as_count, as_number
 from tubegen.cli.controllers import is_problem_file
 from tubegen.cli.log_options import add_log_options, read_log_with_options
+from tubegen.cli.options import add_option, add_repeated, name_and_number
 from tubegen.errors import ArgumentError
 from tubegen.identification.logs import Log
 from tubegen.loops.stored import model_of
@@ -21,33 +22,18 @@ def add_plant_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group(
         "the plant", "By default it is the controller's own model, with noise from its disturbance set."
     )
-    group.add_argument(
-        "--plant",
-        type=Path,
-        metavar="PLANT.toml",
-        help="a problem file with the true model, noise set and cost",
-    )
+    add_option(group, "--plant", Path, "PLANT.toml", "a problem file with the true model, noise set and cost")
     noise = group.add_mutually_exclusive_group()
     noise.add_argument(
         "--noise", choices=("inside", "vertices", "none"), help="where in the set it falls (default: inside)"
     )
-    noise.add_argument("--log", type=Path, metavar="LOG.csv", help="draw the noise from this log's residuals")
-    entries = {
-        ("--start",): "the start (default: the terminal centre, or for a loop a rest inside the limits)",
-        (
-            "--reference",
-            "--setpoint",
-        ): "the reference (default: the problem's, or for a loop steps up and down)",
-    }
-    for flags, meaning in entries.items():
-        group.add_argument(
-            *flags,
-            action="append",
-            type=name_and_number,
-            metavar="NAME=VALUE",
-            help=f"one entry of {meaning}; may be repeated",
-        )
-    group.add_argument("--seed", type=int, default=0, help="of all that is random (default: %(default)s)")
+    add_option(noise, "--log", Path, "LOG.csv", "draw the noise from this log's residuals")
+    for flags, meaning in {
+        "--start": "the start (default: the terminal centre, or for a loop a rest inside the limits)",
+        "--reference --setpoint": "the reference (default: the problem's, or for a loop steps up and down)",
+    }.items():
+        add_repeated(group, flags, name_and_number, "NAME=VALUE", f"one entry of {meaning}")
+    add_option(group, "--seed", int, None, "of all that is random", 0)
     add_log_options(parser)
 
 
@@ -107,11 +93,3 @@ def _changed(flag: str, default: Array, names: Sequence[str], given: list[tuple[
             raise ArgumentError(f"{flag} names {name!r}; choose from: {', '.join(names)}")
         values[names.index(name)] = as_number(f"{flag} {name}", value)
     return values
-
-
-def name_and_number(text: str) -> tuple[str, float]:
-    name, _, number = text.rpartition("=")
-    try:
-        return name.strip(), float(number if name else "")
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"write NAME=VALUE, as in position=0.5; got {text!r}") from None

@@ -1,11 +1,9 @@
 """The constant tables of a control-only build."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from tubegen.arrays import Array
-from tubegen.compiler.host_qp import HostQP, Stage
+from tubegen.compiler.host_qp import HostQP
 from tubegen.compiler.lengths import Lengths
 from tubegen.compiler.precision import Precision
 from tubegen.compiler.source import Source
@@ -27,33 +25,22 @@ def stated_bounds(problem: Problem) -> tuple[Array, Array]:
     return lower, upper
 
 
-@dataclass(frozen=True, eq=False)
 class ConstantTables:
-    """The fields of the C `tables`."""
+    """The fields of the C `tables`. A loop adds its own offsets and margins to the limits."""
 
-    limit: Array
-    priority: Array
-    terminal_columns: Array
-    stages: list[Stage]
-    action_lower: Array
-    action_upper: Array
-    terminal_origin: list[tuple[int, int]]
-
-
-def constant_tables(
-    source: Source, tube: Tightening, lengths: Lengths, precision: Precision
-) -> ConstantTables:
-    """A loop adds its own offsets and margins to the limits."""
-    problem, qp = source.effective, HostQP(source.effective, tube)
-    count, path, nx = len(tube.terminal_bounds), tube.path_limits.size, len(problem.A)
-    places = np.concatenate([np.arange(path), lengths.FIRST_TERMINAL_ROW + np.arange(count)])
-    limit, priority = np.zeros((2, lengths.ROWS))
-    tracking = tube.tracking if source.loop else None
-    limit[places] = -precision.upward(
-        np.append(tube.path_back_offs, tracking.back_offs) if tracking else -qp.limits
-    )
-    priority[places] = 1 / np.maximum(qp.lengths, 1e-10 if precision.is_single else 1e-77)
-    lower, upper = stated_bounds(problem)
-    columns = np.pad(tube.terminal_rows.T, [(0, 0), (0, lengths.NT - count)])
-    bounds = precision.upward(lower[nx:]), -precision.upward(-upper[nx:])
-    return ConstantTables(limit, priority, columns, qp.stages, *bounds, tube.terminal_origins)
+    def __init__(
+        self, source: Source, tightening: Tightening, lengths: Lengths, precision: Precision
+    ) -> None:
+        qp, count = HostQP(source.effective, tightening), len(tightening.terminal_bounds)
+        places = np.append(
+            np.arange(tightening.path_limits.size), lengths.FIRST_TERMINAL_ROW + np.arange(count)
+        )
+        self.limit, self.priority = np.zeros((2, lengths.ROWS))
+        tracking = tightening.tracking if source.loop else None
+        back_offs = np.append(tightening.path_back_offs, tracking.back_offs) if tracking else -qp.limits
+        self.limit[places] = -precision.upward(back_offs)
+        self.priority[places] = 1 / np.maximum(qp.lengths, 1e-10 if precision.is_single else 1e-77)
+        self.terminal_columns = np.pad(tightening.terminal_rows.T, [(0, 0), (0, lengths.NT - count)])
+        self.stages, self.terminal_origin = qp.stages, tightening.terminal_origins
+        lower, upper = np.array(stated_bounds(source.effective))[:, len(source.effective.A) :]
+        self.action_lower, self.action_upper = precision.upward(lower), -precision.upward(-upper)

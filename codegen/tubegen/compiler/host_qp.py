@@ -59,16 +59,16 @@ def _lengths(rows: Array, stage: Stage, gramian: Array) -> Array:
 class HostQP:
     """Its rows are each stage's constraints, and then the terminal rows."""
 
-    def __init__(self, problem: Problem, tube: Tightening) -> None:
+    def __init__(self, problem: Problem, tightening: Tightening) -> None:
         self._problem = problem
         self._model = np.hstack([problem.A, problem.B])
         self._rows = problem.constraints.rows
         self.stages = riccati_stages(problem)
-        self.limits = np.concatenate([tube.path_limits.ravel(), tube.terminal_bounds])
+        self.limits = np.concatenate([tightening.path_limits.ravel(), tightening.terminal_bounds])
         # Terminal rows over the whole of their stage.
         self._last = problem.horizon - (problem.terminal_set == "tracking")
         self._terminal = np.pad(
-            tube.terminal_rows, [(0, 0), (0, self._model.shape[1] - tube.terminal_rows.shape[1])]
+            tightening.terminal_rows, [(0, 0), (0, self._model.shape[1] - tightening.terminal_rows.shape[1])]
         )
         on_path, gramians = path_lengths(problem, self.stages)
         self.lengths = np.append(
@@ -77,10 +77,8 @@ class HostQP:
 
     def first_action(self, state: Array, reference: Array) -> Array | None:
         """The policy's action, or `None` unless a plan without slack is clearly optimal."""
-        feedforward, v = (
-            self._feedforward(reference),
-            np.zeros(self._problem.B.shape[1] * self._problem.horizon),
-        )
+        feedforward = self._feedforward(reference)
+        v = np.zeros(self._problem.B.shape[1] * self._problem.horizon)
         action, values = self._roll_out(state, feedforward, v)
         room, gradients = self.limits - values, []
         chosen: list[int] = []

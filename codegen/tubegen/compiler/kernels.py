@@ -65,18 +65,12 @@ def stage_kernels(layout: Layout, precision: Precision) -> list[Kernel]:
         cost = ca.dot(error, quadratic @ error + linear)
         if kind == "initial":
             cost += layout.matrix("initial_offset")
-        kernels += [
-            kernel(
-                f"{kind}_cost",
-                f"The {kind} cost, undiscounted",
-                data | {"z": z, "reference": reference},
-                {"cost": cost},
-            ),
-            kernel(
-                f"{kind}_slope",
-                "Its gradient at an error from the reference; with affine = 0, that of its quadratic part",
-                data | {"error": z[:size], "affine": affine},
-                {"slope": (2 * quadratic) @ z[:size] + affine * linear},
-            ),
-        ]
+        slope = (2 * quadratic) @ z[:size] + affine * linear
+        at_stage, at_error = (
+            data | {"z": z, "reference": reference},
+            data | {"error": z[:size], "affine": affine},
+        )
+        summary = "Its gradient at an error from the reference; with affine = 0, that of its quadratic part"
+        kernels.append(kernel(f"{kind}_cost", f"The {kind} cost, undiscounted", at_stage, {"cost": cost}))
+        kernels.append(kernel(f"{kind}_slope", summary, at_error, {"slope": slope}))
     return kernels

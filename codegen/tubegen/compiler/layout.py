@@ -42,12 +42,8 @@ class Layout:
         self.parameter_starts = dict(zip(self._symbols, starts, strict=False))
         # Unless it is a parameter itself, the set grows by this when it has to cover a sample.
         self.enlarges_parameter = set_blocks[-1] in problem.learn
-        growths = (
-            0
-            if self.enlarges_parameter or not can_grow
-            else 1
-            if self.support == "vertices"
-            else self.set_size
+        growths = (can_grow and not self.enlarges_parameter) * (
+            1 if self.support == "vertices" else self.set_size
         )
         self.enlargement = ca.SX.sym("enlargement", growths)
 

@@ -1,51 +1,36 @@
 """The lengths of the C's arrays."""
 
-from dataclasses import dataclass
-
 from tubegen.compiler.layout import Layout
 from tubegen.compiler.source import Source
 from tubegen.loops.settings import listed_limits
-from tubegen.tube.tightening import Tightening
+from tubegen.tube.tracking import TrackingSet
 
 # The most numbers in a SIMD register. A tracking set's values are written in whole ones.
 _PACK = 8
 
 
-@dataclass(frozen=True)
 class Lengths:
     """By their names in the C. Only a loop has `LIMITS`."""
 
-    NZ: int
-    NX_STORED: int
-    NZ_STORED: int
-    NC: int
-    NV_PADDED: int
-    NT: int
-    FIRST_TERMINAL_ROW: int
-    ROWS: int
-    LATE_TERMS: int
-    LIMITS: int | None
-
-
-def lengths_of(source: Source, layout: Layout, tightening: Tightening, capacity: int) -> Lengths:
-    problem, tracking = source.problem, tightening.tracking
-    (nx, nu), stored = problem.B.shape, 8 if layout.is_dense else 1
-    first_terminal = _rounded_up(problem.horizon * len(layout.rows))
-    terminal = _rounded_up(max(capacity, 1) + (_PACK if tracking else 0))
-    if terminal % 64 == 0:  # the terminal columns would compete for the same cache sets
-        terminal += 8
-    return Lengths(
-        NZ=nx + nu,
-        NX_STORED=_rounded_up(nx, stored),
-        NZ_STORED=_rounded_up(nx + nu, stored),
-        NC=len(layout.rows),
-        NV_PADDED=_rounded_up(problem.horizon * nu),
-        NT=terminal,
-        FIRST_TERMINAL_ROW=first_terminal,
-        ROWS=_rounded_up(first_terminal + terminal, 32),
-        LATE_TERMS=max(terminal, tracking.late_terms if tracking else 0),
-        LIMITS=len(listed_limits(source.loop)) if source.loop else None,
-    )
+    def __init__(self, source: Source, layout: Layout, tracking: TrackingSet | None, capacity: int) -> None:
+        (nx, nu), horizon, stored = (
+            source.problem.B.shape,
+            source.problem.horizon,
+            8 if layout.is_dense else 1,
+        )
+        self.NZ, self.NX_STORED, self.NZ_STORED = (
+            nx + nu,
+            _rounded_up(nx, stored),
+            _rounded_up(nx + nu, stored),
+        )
+        self.NC, self.NV_PADDED = len(layout.rows), _rounded_up(horizon * nu)
+        self.NT = _rounded_up(max(capacity, 1) + (_PACK if tracking else 0))
+        if self.NT % 64 == 0:  # the terminal columns would compete for the same cache sets
+            self.NT += 8
+        self.FIRST_TERMINAL_ROW = _rounded_up(horizon * self.NC)
+        self.ROWS = _rounded_up(self.FIRST_TERMINAL_ROW + self.NT, 32)
+        self.LATE_TERMS = max(self.NT, tracking.late_terms if tracking else 0)
+        self.LIMITS = len(listed_limits(source.loop)) if source.loop else None
 
 
 def _rounded_up(count: int, multiple: int = 8) -> int:

@@ -13,7 +13,7 @@ from tubegen.loops.plant import Plant
 from tubegen.problem.problem import Problem
 from tubegen.sets.linear_program import LinearProgram
 from tubegen.tube.propagation import Tube
-from tubegen.tube.steady import room_of
+from tubegen.tube.room import room_of
 
 _EPSILON = Precision("single").epsilon
 # As a share of a row's terms: about 170 units of rounding.
@@ -84,10 +84,8 @@ def _steady_sizes(problem: Problem, rows: Array) -> Array:
 def _inherited_rounding(problem: Problem, stage_sizes: Array) -> Array:
     """Rounding in a step of the model acts as one more disturbance. This is its tube on each constraint."""
     terms = np.abs(np.hstack([problem.A, problem.B])) @ stage_sizes
-    rounding, steps = (
-        2 * _EPSILON * (terms + np.abs(problem.b)),
-        _TUBE_STEPS if problem.terminal_set else problem.horizon,
-    )
+    rounding = 2 * _EPSILON * (terms + np.abs(problem.b))
+    steps = _TUBE_STEPS if problem.terminal_set else problem.horizon
     return Tube(problem).reach(lambda rows: np.abs(rows) @ rounding, 0.0, steps)
 
 

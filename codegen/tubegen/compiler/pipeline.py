@@ -1,15 +1,14 @@
 """The compiler, from top to bottom: a `Source`, the `Build` that describes its C, and then text."""
 
-import os
 from pathlib import Path
 from typing import overload
 
 from tubegen.compiler.build import Build, manifest_of
-from tubegen.compiler.constant_tables import constant_tables
+from tubegen.compiler.constant_tables import ConstantTables
 from tubegen.compiler.kernels import parameter_kernels, stage_kernels
 from tubegen.compiler.layout import Layout
-from tubegen.compiler.lengths import lengths_of
-from tubegen.compiler.loop_tables import loop_tables
+from tubegen.compiler.lengths import Lengths
+from tubegen.compiler.loop_tables import LoopTables
 from tubegen.compiler.margins import margins_of, row_spans
 from tubegen.compiler.output import write_folder
 from tubegen.compiler.penalty import penalty_of
@@ -18,19 +17,19 @@ from tubegen.compiler.project import project_of
 from tubegen.compiler.render import library_files, project_files
 from tubegen.compiler.source import Source, source_of
 from tubegen.compiler.terminal_factors import terminal_factors
+from tubegen.files.storage import PathName, as_path
 from tubegen.loops.loop import Loop
 from tubegen.problem.problem import Problem
 from tubegen.runtime.controller import Controller
 from tubegen.runtime.loading import controller_of
 from tubegen.runtime.loop_controller import LoopController
-from tubegen.runtime.manifest import as_folder
 from tubegen.tube.tightening import Tightening
 from tubegen.tube.tracking import Freedom
 
 
 def generate(
     problem: Problem | Loop | Controller,
-    directory: str | os.PathLike[str],
+    directory: PathName,
     precision: str = "double",
     *,
     control_only: bool = False,
@@ -40,7 +39,7 @@ def generate(
     Given a `Controller`, its present parameters and limits become the defaults. `control_only` leaves out
     updates and gradients, and makes the tube and the Riccati recursion constant tables.
     """
-    folder, source = as_folder(directory), source_of(problem)
+    folder, source = as_path(directory, "directory"), source_of(problem)
     build = _describe(source.fixed() if control_only else source, precision, bool(control_only))
     files = library_files(build)
     files |= project_files(build, project_of(build, files))
@@ -71,7 +70,8 @@ def _describe(source: Source, precision_name: str, control_only: bool, least_cap
     freedom = Freedom(layout.closed_loop_varies, layout.blocks["c"].varies or loop is not None)
     tightening = Tightening(source.effective, margins, control_only, freedom)
     capacity = max(tightening.capacity, least_capacity, int(tightening.tracking is not None))
-    lengths = lengths_of(source, layout, tightening, capacity)
+    lengths = Lengths(source, layout, tightening.tracking, capacity)
+    fixed_tracking = None if freedom.closed_loop else tightening.tracking
     kernels = stage_kernels(layout, precision)
     return Build(
         source=source,
@@ -82,10 +82,8 @@ def _describe(source: Source, precision_name: str, control_only: bool, least_cap
         terminal_capacity=capacity,
         lengths=lengths,
         penalty=penalty_of(problem, row_spans(problem), loop is not None),
-        factors=terminal_factors(tightening.tracking)
-        if tightening.tracking and not freedom.closed_loop
-        else None,
-        closed=loop_tables(loop, problem, precision) if loop else None,
+        factors=terminal_factors(fixed_tracking) if fixed_tracking else None,
+        closed=LoopTables(loop, problem, precision) if loop else None,
         kernels=kernels if control_only else parameter_kernels(layout, precision) + kernels,
-        tables=constant_tables(source, tightening, lengths, precision) if control_only else None,
+        tables=ConstantTables(source, tightening, lengths, precision) if control_only else None,
     )

@@ -2,7 +2,6 @@
 
 import json
 from functools import cache
-from typing import Any
 
 import jinja2
 import numpy as np
@@ -15,8 +14,8 @@ from tubegen.compiler.precision import Precision
 from tubegen.compiler.project import Project
 from tubegen.problem.blocks import DISTURBANCE_BLOCKS
 from tubegen.problem.disturbances import enters_directly, left_inverse
-from tubegen.tube.steady import SHARE
-from tubegen.tube.tightening import Tightening
+from tubegen.tube.room import SHARE
+from tubegen.tube.tracking import TrackingSet
 
 # From this many states on, the feedback of a sparse model is worth SIMD.
 _WIDE = 14
@@ -33,10 +32,11 @@ def library_files(build: Build) -> dict[str, str]:
 
 
 def project_files(build: Build, project: Project) -> dict[str, str]:
-    templates = {path: f"project/{path}" for path in ("Makefile", "CMakeLists.txt", "README.md")}
-    for folder in ("example", "selftest"):
-        templates[f"{folder}/main.c"] = f"project/{folder}/{'loop' if build.closed else 'main'}.c"
-    return _filled(templates, build, footprint=project.footprint, **vars(project.self_test))
+    templates = {
+        path: f"project/{path}" for path in ("Makefile", "CMakeLists.txt", "README.md", "selftest/main.c")
+    }
+    templates["example/main.c"] = f"project/example/{'loop' if build.closed else 'main'}.c"
+    return _filled(templates, build, footprint=project.footprint, **project.self_test._asdict())
 
 
 def _filled(templates: dict[str, str], build: Build, **more: object) -> dict[str, str]:
@@ -58,7 +58,7 @@ def _shorthands(build: Build) -> dict[str, object]:
         "full": build.tables is None,
         "headers": [header.rpartition("/")[2] for header in _headers(build)],
         "tracking": problem.terminal_set == "tracking",
-        "steady": _steady(build.tightening),
+        "steady": build.tightening.tracking and _steady(build.tightening.tracking),
         "has_entry": not enters_directly(problem.Bw),
         "entry_inverse": left_inverse(problem.Bw),
         "closed_loop_varies": layout.closed_loop_varies,
@@ -129,19 +129,9 @@ def _padded(matrix: Array) -> Array:
     return np.pad(matrix, [(0, 0), (0, -matrix.shape[1] % 8)])
 
 
-def _steady(tightening: Tightening) -> dict[str, Any] | None:
+def _steady(tracking: TrackingSet) -> dict[str, object]:
     """A tracking set's tables. C has no empty arrays, so one row that always holds stands in for none."""
-    if (tracking := tightening.tracking) is None:
-        return None
-    room = tracking.room
-    tables = {
-        "opposite": room.opposite,
-        "scales": room.scales,
-        "at_center": room.at_center,
-        "tails": tracking.tails,
-    }
-    tables |= {"kept_steps": tracking.kept_steps, "settling_steps": tracking.settling_steps}
-    return {"share": SHARE} | {
-        name: table if len(table) else np.array([-1 if name == "opposite" else 0])
-        for name, table in tables.items()
-    }
+    tables = {key: getattr(tracking.room, key) for key in ("opposite", "scales", "at_center")}
+    tables |= {key: getattr(tracking, key) for key in ("tails", "kept_steps", "settling_steps")}
+    stand_ins = {key: np.array([-(key == "opposite")]) for key, table in tables.items() if not len(table)}
+    return {"share": SHARE} | tables | stand_ins

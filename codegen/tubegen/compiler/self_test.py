@@ -1,6 +1,6 @@
 """The cases of a generated folder's self-test, with actions that NumPy has worked out."""
 
-from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,47 +18,42 @@ from tubegen.tube.tightening import Tightening
 CASES = 4
 
 
-@dataclass(frozen=True)
-class Case:
+class Case(NamedTuple):
     state: Array
     reference: Array
     action: Array
 
 
-@dataclass(frozen=True)
-class SelfTest:
+class SelfTest(NamedTuple):
     cases: list[Case]
     start: Array
     action_tolerance: Array
     disturbance_sample: Array
 
 
-def problem_self_test(problem: Problem, tube: Tightening, qp: HostQP, precision: Precision) -> SelfTest:
+def problem_self_test(problem: Problem, tightening: Tightening, qp: HostQP, precision: Precision) -> SelfTest:
     """Cases near the steady state, with references that pull toward the constraints."""
     nx, rng = len(problem.A), np.random.default_rng(0)
     lower, upper = stated_bounds(problem)
-    reach = np.minimum(upper - tube.steady_point, tube.steady_point - lower)
+    reach = np.minimum(upper - tightening.steady_point, tightening.steady_point - lower)
     weights = np.diag(problem.H)
     reach = np.where(np.isfinite(reach) & (reach > 0), reach, 1 / np.sqrt(np.where(weights > 0, weights, 1)))
     cases: list[Case] = []
     for attempt in range(3 * CASES):
         # Fewer tries succeed far out, so each starts nearer than the last.
         shrink = 0.7**attempt if attempt < 3 * CASES - 1 else 0
-        state = tube.steady_point[:nx] + 0.3 * shrink * reach[:nx] * rng.uniform(-1, 1, nx)
-        reference = tube.steady_point + 2 * shrink * reach * rng.uniform(-1, 1, len(reach))
+        state = tightening.steady_point[:nx] + 0.3 * shrink * reach[:nx] * rng.uniform(-1, 1, nx)
+        reference = tightening.steady_point + 2 * shrink * reach * rng.uniform(-1, 1, len(reach))
         if len(cases) < CASES and (action := qp.first_action(state, reference)) is not None:
             cases.append(Case(state, reference, action))
     span = np.where(np.isfinite(upper - lower) & (upper > lower), upper - lower, 2 * reach)[nx:]
     low, high = problem.blocks.W.bounding_box
-    start, tolerance = (
-        cases[0].state if cases else tube.steady_point[:nx],
-        span * (1e-3 if precision.is_single else 1e-6),
-    )
+    start = cases[0].state if cases else tightening.steady_point[:nx]
+    tolerance = span * (1e-3 if precision.is_single else 1e-6)
     return SelfTest(cases[::-1], start, tolerance, problem.Bw @ (low + high) / 2)
 
 
-@dataclass(frozen=True)
-class LoopCase:
+class LoopCase(NamedTuple):
     resting: Array
     resting_input: Array
     readings: Array
@@ -66,8 +61,7 @@ class LoopCase:
     input: Array
 
 
-@dataclass(frozen=True)
-class LoopSelfTest:
+class LoopSelfTest(NamedTuple):
     cases: list[LoopCase]
     usual_measured: Array
     action_tolerance: Array
@@ -75,7 +69,7 @@ class LoopSelfTest:
 
 
 def loop_self_test(
-    loop: Loop, tables: LoopTables, problem: Problem, tube: Tightening, qp: HostQP, precision: Precision
+    loop: Loop, tables: LoopTables, problem: Problem, tightening: Tightening, qp: HostQP, precision: Precision
 ) -> LoopSelfTest:
     """Each case rests inside the limits, and then gets noise and a setpoint that pulls toward them."""
     lifted, rng, sensors = Lifted(loop.plant), np.random.default_rng(0), len(tables.sensors)
@@ -84,7 +78,7 @@ def loop_self_test(
         if problem.disturbance
         else np.zeros((2, len(problem.Bw.T)))
     )
-    rest = tube.steady_point + steady_maps(problem)[1] @ corners.mean(axis=0)
+    rest = tightening.steady_point + steady_maps(problem)[1] @ corners.mean(axis=0)
     outputs = precision.nearest(lifted.outputs @ rest + tables.output_point)
     resting_input = precision.nearest(np.clip(lifted.inputs @ rest + tables.input_point, *loop.input_limits))
     measured = precision.nearest(corners.mean(axis=0)[sensors:] + tables.measured_point)
@@ -103,7 +97,7 @@ def loop_self_test(
             len(cases) < CASES
             and (action := qp.first_action(*_query(tables, problem, case, measured))) is not None
         ):
-            cases.append(replace(case, input=action + tables.input_point))
+            cases.append(case._replace(input=action + tables.input_point))
     span = signal_reach(loop.input_limits, loop.move_weights + loop.input_weights)
     tolerance = span * (1e-3 if precision.is_single else 1e-6) + 4 * precision.epsilon * np.abs(resting_input)
     return LoopSelfTest(cases[::-1], measured, tolerance, cases[0].setpoint if cases else outputs)

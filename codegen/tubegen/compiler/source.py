@@ -48,11 +48,5 @@ def source_of(given: Problem | Loop | Controller) -> Source:
 
 
 def stored_source(manifest: Manifest) -> Source:
-    problem = restored(manifest.problem)
-    return Source(
-        problem,
-        problem,
-        np.empty(0),
-        manifest.identity,
-        restored_loop(manifest.loop) if manifest.loop else None,
-    )
+    problem, loop = restored(manifest.problem), restored_loop(manifest.loop) if manifest.loop else None
+    return Source(problem, problem, np.empty(0), manifest.identity, loop)

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from tubegen.arrays import Array
 from tubegen.compiler.pipeline import compile
-from tubegen.demos.result import Demo
+from tubegen.demos import Demo
 from tubegen.identification.identify import identify
 from tubegen.loops.loop import Loop
 from tubegen.report.canvas import BLUE, GREY, RED
@@ -29,16 +29,8 @@ def run_heater_demo(seed: int) -> Demo:
     with _simulator(seed) as lab:
         log = _step_test(lab, seed)
     plant = identify(log, inputs=["heater"], outputs=["temperature"], sampling_time=_SECONDS)
-    loop = Loop(
-        name="heater",
-        plant=plant,
-        horizon=20,
-        output_weights=1,
-        move_weights=0.01,
-        output_limits=(-np.inf, _LIMIT),
-        input_limits=(0, 100),
-        move_limits=30,
-    )
+    limits: dict[str, Any] = {"output_limits": (None, _LIMIT), "input_limits": (0, 100), "move_limits": 30}
+    loop = Loop(name="heater", plant=plant, horizon=20, output_weights=1, move_weights=0.01, **limits)
     control, setpoints = compile(loop), np.repeat(_SETPOINTS, _STEPS_EACH)
     with _simulator(seed + 1) as lab:
         statuses = []
@@ -48,10 +40,8 @@ def run_heater_demo(seed: int) -> Demo:
             len(setpoints),
             callback=lambda *_: statuses.append(control.status),
         )
-    run, optimal = (
-        {"heater": history.actions[:, 0], "temperature": history.states[:, 0]},
-        statuses.count(Status.OPTIMAL),
-    )
+    run = {"heater": history.actions[:, 0], "temperature": history.states[:, 0]}
+    optimal = statuses.count(Status.OPTIMAL)
 
     settled = run["temperature"].reshape(len(_SETPOINTS), -1)[:, _STEPS_EACH // 2 :].mean(axis=1)
     peak, outliers = run["temperature"].max(), control.report.outliers

@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 from tubegen.arrays import Array
 from tubegen.compiler.pipeline import compile
-from tubegen.demos.result import Demo
+from tubegen.demos import Demo
 from tubegen.learning.q_learning import QLearning
 from tubegen.learning.training import train
 from tubegen.problem.disturbances import disturbances_of

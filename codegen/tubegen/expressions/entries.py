@@ -61,19 +61,21 @@ def parameters_of(name: str, blocks: Collection[Entries]) -> dict[str, Parameter
     return parameters_in(name, blocks)
 
 
-def recorded(entries: Entries, parameters: Mapping[str, Parameter]) -> list[Step]:
+def declared(name: str, value: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Parameter:
+    from tubegen.expressions.symbols import declare
+
+    return declare(name, value, lower, upper)
+
+
+def recorded(blocks: Mapping[str, Entries], parameters: Mapping[str, Parameter]) -> dict[str, list[Step]]:
+    if not blocks:
+        return {}
     from tubegen.expressions.tape import record
 
-    return record(entries, parameters)
+    return {name: record(entries, parameters) for name, entries in blocks.items()}
 
 
 def replayed(steps: list[Step], parameters: Mapping[str, Parameter], shape: tuple[int, ...]) -> Entries:
     from tubegen.expressions.tape import replay
 
     return replay(steps, parameters, shape)
-
-
-def declared(name: str, value: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> Parameter:
-    from tubegen.expressions.symbols import declare
-
-    return declare(name, value, lower, upper)

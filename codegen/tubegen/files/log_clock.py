@@ -12,16 +12,7 @@ from tubegen.errors import ArgumentError
 from tubegen.files.cells import Row, is_missing, quoted
 
 JITTER = 0.1
-SECONDS = {
-    "ns": 1e-9,
-    "us": 1e-6,
-    "\u03bcs": 1e-6,
-    "ms": 1e-3,
-    "s": 1.0,
-    "sec": 1.0,
-    "min": 60.0,
-    "h": 3600.0,
-}
+SECONDS = {"ns": 1e-9, "us": 1e-6, "\u03bcs": 1e-6, "ms": 1e-3, "s": 1.0, "sec": 1.0, "min": 60.0, "h": 3.6e3}
 SPELLED_SECONDS = SECONDS | {
     word + plural: seconds
     for words, seconds in (

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from tubegen.arrays import as_choice, as_number
+from tubegen.arrays import as_choice, as_positive
 from tubegen.errors import ArgumentError
 
 
@@ -21,8 +21,8 @@ class LogOptions:
         for name, choices in (("blank_rows", ("gap", "skip")), ("decimal", (".", ","))):
             if getattr(self, name) is not None:
                 as_choice(name, getattr(self, name), choices)
-        if self.time_step is not None and as_number("time_step", self.time_step) <= 0:
-            raise ArgumentError(f"time_step must be positive; got {self.time_step}")
+        if self.time_step is not None:
+            as_positive("time_step", self.time_step)
         if not isinstance(self.columns or {}, Mapping):
             raise ArgumentError('columns must map names to headers, as in {"position": "x1"}')
         for title in (self.time_column or "", self.episode_column or "", *(self.columns or {}).values()):

@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tubegen import limits
-from tubegen.arrays import Array, as_number
-from tubegen.errors import ArgumentError
+from tubegen.arrays import Array, as_positive
+from tubegen.errors import ArgumentError, prefixed
 from tubegen.files import log_clock
 from tubegen.files.cells import Row
 from tubegen.files.log_frames import Frame, as_rows
@@ -64,15 +64,12 @@ def read_signals(
             raise ArgumentError(f"{name!r} is used twice; give each signal once")
     for name in options.columns or {}:
         require_name("columns", str(name), chosen)
-    if sampling_time is not None and (sampling_time := as_number("sampling_time", sampling_time)) <= 0:
-        raise ArgumentError(f"sampling_time must be positive; got {sampling_time:g}")
+    sampling_time = None if sampling_time is None else as_positive("sampling_time", sampling_time)
     wanted = [(options.columns or {}).get(name, name) for name in chosen]
     if isinstance(log, str | os.PathLike):
-        try:
+        with prefixed(f"{log}: "):
             found = _find_in_file(read_bytes(log, limits.LOG_MEGABYTES), wanted, options.encoding)
             return _signals(*found, chosen, sampling_time, options)
-        except ArgumentError as error:
-            raise ArgumentError(f"{log}: {error}") from None
     if not isinstance(log, Mapping) and not hasattr(log, "columns"):
         raise ArgumentError(
             f"log must be a file's name, a data frame, or a mapping from names to columns; got {log!r:.80}"

@@ -8,8 +8,11 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeAlias
 
 from tubegen.errors import ArgumentError
+
+PathName: TypeAlias = str | os.PathLike[str]
 
 # UTF-32 comes first because its little-endian mark starts with UTF-16's.
 _BYTE_ORDER_MARKS = {
@@ -21,13 +24,13 @@ _NOT_TEXT = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b", b"\x93NUMPY", b"MA
 _UNDECODED = re.compile("[\udc80-\udcff]")
 
 
-def as_path(path: str | os.PathLike[str]) -> Path:
+def as_path(path: PathName, name: str = "path") -> Path:
     if not isinstance(path, str | os.PathLike) or "\0" in str(path):
-        raise ArgumentError(f"path must be the name of a file; got {path!r:.80}")
+        raise ArgumentError(f"{name} must be a path; got {path!r:.80}")
     return Path(path)
 
 
-def read_bytes(path: str | os.PathLike[str], megabytes: int) -> bytes:
+def read_bytes(path: PathName, megabytes: int) -> bytes:
     limit = megabytes * 10**6
     try:
         with as_path(path).open("rb") as file:
@@ -76,12 +79,12 @@ def _marked_encoding(raw: bytes) -> str | None:
     return None
 
 
-def require_new(path: str | os.PathLike[str]) -> None:
+def require_new(path: PathName) -> None:
     if os.path.lexists(as_path(path)):
         raise _exists(path)
 
 
-def write_new(path: str | os.PathLike[str], text: str | bytes) -> Path:
+def write_new(path: PathName, text: str | bytes) -> Path:
     target, content = as_path(path), text.encode() if isinstance(text, str) else text
     try:
         file = target.open("xb")
@@ -99,6 +102,14 @@ def write_new(path: str | os.PathLike[str], text: str | bytes) -> Path:
 
 
 @contextmanager
+def writing_to(path: PathName, cure: str = "choose another place") -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise ArgumentError(f"cannot write to {path}: {error.strerror}; {cure}") from None
+
+
+@contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """A draft to write. It takes the place of `path` at once, or not at all."""
     draft = path.with_name(f".{uuid.uuid4().hex}")
@@ -110,7 +121,7 @@ def replacing(path: Path) -> Iterator[Path]:
             draft.unlink()
 
 
-def _exists(path: str | os.PathLike[str]) -> ArgumentError:
+def _exists(path: PathName) -> ArgumentError:
     return ArgumentError(f"{path} exists, and is left as it is; move it away, or choose another name")
 
 

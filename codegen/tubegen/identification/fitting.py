@@ -1,5 +1,6 @@
 """A problem's disturbance set, and if asked its model, from logged transitions."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,16 +8,20 @@ import numpy as np
 from tqdm import tqdm
 
 from tubegen import limits
-from tubegen.arrays import Array, as_choice, as_number
-from tubegen.errors import ArgumentError
+from tubegen.arrays import Array, as_choice, as_positive
+from tubegen.errors import ArgumentError, prefixed
 from tubegen.identification.risk import as_confidence, risk_bound
-from tubegen.identification.state_model import least_squares_model
 from tubegen.problem import control
 from tubegen.problem.disturbances import disturbances_of, require_sizes
 from tubegen.problem.problem import Problem
 from tubegen.problem.transitions import Transitions
 from tubegen.sets.hull import PointHull
 from tubegen.sets.polytope import Polytope
+
+# In units of each column's spread: the least independent motion, and the most doubt about a coefficient.
+_LEAST_EXCITATION = 1e-4
+_MOST_STANDARD_ERROR = 0.5
+_FIX = "log again with an independent random signal added to each action, or fit only the disturbance set"
 
 
 @dataclass(frozen=True)
@@ -54,9 +59,7 @@ def fit(
     require_sizes(problem, transitions)
     if not len(transitions):
         raise ArgumentError("there are no transitions; give at least one")
-    stretch, confidence = as_number("margin", margin), as_confidence(confidence)
-    if stretch < 0:
-        raise ArgumentError(f"margin must not be negative; got {stretch:g}")
+    stretch, confidence = as_positive("margin", margin, or_zero=True), as_confidence(confidence)
     normals = _normals(problem, shape)
     if np.abs(np.hstack([transitions.states, transitions.actions, transitions.next_states])).max() > 1e100:
         raise ArgumentError("the transitions hold a number beyond 1e100; remove the rows of a failed sensor")
@@ -107,7 +110,33 @@ def _with_fitted_model(problem: Problem, transitions: Transitions) -> Problem:
     """`P` and `K` follow the new model if they were the regulator's, and otherwise stay."""
     changes: dict[str, Any] = least_squares_model(transitions, problem.state_names + problem.action_names)
     changes |= dict.fromkeys(control.lqr_blocks(problem.A, problem.B, problem.H, problem.P, problem.K, 1e-9))
-    try:
+    with prefixed("with the fitted model, "):
         return problem.replace(**changes)
-    except ArgumentError as error:
-        raise ArgumentError(f"with the fitted model, {error}") from None
+
+
+def least_squares_model(transitions: Transitions, names: Sequence[str]) -> dict[str, Array]:
+    """`A`, `B` and `b`, unless the log leaves them open. `names` are the states' and the actions'."""
+    stages, after = np.hstack([transitions.states, transitions.actions]), transitions.next_states
+    count, unknowns = len(stages), len(names) + 1
+    if count < 2 * unknowns:
+        raise ArgumentError(f"{count} transitions are too few to fit the model; give at least {2 * unknowns}")
+    mean, spread = stages.mean(axis=0), stages.std(axis=0)
+    for column in np.flatnonzero(np.ptp(stages, axis=0) <= 1e-12 * np.abs(mean)).tolist():
+        raise ArgumentError(f"the log does not excite the model: {names[column]} never changes; {_FIX}")
+    left, widths, axes = np.linalg.svd((stages - mean) / spread, full_matrices=False)
+    centred = after - after.mean(axis=0)
+    explained = left.T @ centred
+    noise = np.linalg.norm(centred - left @ explained, axis=0) / np.sqrt(count - unknowns)
+    # The second test sees through rounding, which makes a pure feedback look a little independent.
+    doubtful = noise > _MOST_STANDARD_ERROR * widths[-1] * after.std(axis=0) + 1e-12 * np.abs(after).max(
+        axis=0
+    )
+    if widths[-1] < _LEAST_EXCITATION * widths[0] or doubtful.any():
+        together = [name for name, part in zip(names, np.abs(axes[-1]), strict=True) if part > 0.05]
+        raise ArgumentError(
+            f"the log does not excite the model: {', '.join(together)} move together, as under pure "
+            f"feedback, so their effects cannot be told apart; {_FIX}"
+        )
+    model = (axes.T @ (explained / widths[:, None])).T / spread
+    states = after.shape[1]
+    return {"A": model[:, :states], "B": model[:, states:], "b": after.mean(axis=0) - model @ mean}

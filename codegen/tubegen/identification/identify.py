@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from tubegen.arrays import Array, as_number
+from tubegen.arrays import Array, as_positive
 from tubegen.errors import ArgumentError
 from tubegen.files.log_options import LogOptions
 from tubegen.files.signal_log import Signals, Source, as_columns, read_signals
@@ -81,8 +81,7 @@ def identify_log(
     options: LogOptions,
 ) -> Identification:
     """`identify`, with what there is to say about the fit."""
-    if (margin := as_number("margin", margin)) < 0:
-        raise ArgumentError(f"margin must not be negative; got {margin:g}")
+    margin = as_positive("margin", margin, or_zero=True)
     chosen = Roles(
         as_columns("inputs", inputs), as_columns("outputs", outputs), as_columns("measured", measured)
     )

@@ -1,6 +1,5 @@
 """A log of states and actions, read as transitions."""
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -8,13 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tubegen import limits
-from tubegen.errors import ArgumentError
+from tubegen.errors import ArgumentError, prefixed
 from tubegen.files import log_clock
 from tubegen.files.log_header import Header, find_header
 from tubegen.files.log_options import LogOptions
 from tubegen.files.log_table import Table
 from tubegen.files.signal_log import read_signals
-from tubegen.files.storage import read_bytes
+from tubegen.files.storage import PathName, read_bytes
 from tubegen.loops.loop import Loop
 from tubegen.loops.plant import Plant
 from tubegen.loops.samples import disturbances_in
@@ -60,7 +59,7 @@ class Log:
 
 
 def read_log(
-    path: str | os.PathLike[str],
+    path: PathName,
     problem: Problem | Loop | Plant,
     *,
     columns: Mapping[str, str] | None = None,
@@ -80,25 +79,21 @@ def read_log(
     return read_transitions(path, problem, options).transitions
 
 
-def read_transitions(
-    path: str | os.PathLike[str], problem: Problem | Loop | Plant, options: LogOptions
-) -> Log:
+def read_transitions(path: PathName, problem: Problem | Loop | Plant, options: LogOptions) -> Log:
     if isinstance(problem, Loop | Plant):
         return _loop_log(path, problem if isinstance(problem, Plant) else problem.plant, options)
     if not isinstance(problem, Problem):
         raise ArgumentError(
             "problem must be a tubegen.Problem or a Loop; read a file with Problem.from_file(path)"
         )
-    try:
+    with prefixed(f"{path}: "):
         log = _transitions(read_bytes(path, limits.LOG_MEGABYTES), problem, options)
         if not len(log.transitions):
             raise ArgumentError(f"holds {log}; give at least two full rows that follow one another")
-    except ArgumentError as error:
-        raise ArgumentError(f"{path}: {error}") from None
     return log
 
 
-def _loop_log(path: str | os.PathLike[str], plant: Plant, options: LogOptions) -> Log:
+def _loop_log(path: PathName, plant: Plant, options: LogOptions) -> Log:
     shown = plant.sensors + plant.measured
     signals = read_signals(path, shown + plant.inputs, plant.sampling_time, options)
     now, after = (np.vstack([run[part] for run in signals.runs]) for part in (slice(-1), slice(1, None)))

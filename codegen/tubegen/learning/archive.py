@@ -8,11 +8,12 @@ import zlib
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile
 
 import numpy as np
 
 from tubegen.errors import ArgumentError
-from tubegen.files.storage import replacing
+from tubegen.files.storage import replacing, writing_to
 from tubegen.learning.exploration import DistanceExploration, LinearExploration
 from tubegen.learning.safe_design import SafeDesign
 from tubegen.learning.schedules import Decay
@@ -20,6 +21,7 @@ from tubegen.sets.polytope import Polytope
 
 FORMAT = 1
 _KIND = "tubegen checkpoint"
+_DAMAGE = (BadZipFile, zlib.error, OSError, EOFError, ValueError, LookupError, TypeError, RuntimeError)
 _CLASSES = {kind.__name__: kind for kind in (Decay, DistanceExploration, LinearExploration, SafeDesign)}
 
 
@@ -33,19 +35,13 @@ class UnstoredFunction:
         return self.value
 
 
-def as_path(path: str | os.PathLike[str]) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise ArgumentError(f"the checkpoint must be a path; got {path!r:.80}")
-    return Path(path)
-
-
 def write(path: Path, content: Mapping[str, Any], step: int) -> None:
     """Replaces an earlier checkpoint at once or not at all, and never any other file."""
     if path.exists():
         read(path, with_arrays=False)
     arrays: dict[str, Any] = {}
     document = {"kind": _KIND, "format": FORMAT, "content": encode(content, arrays, step)}
-    try:
+    with writing_to(f"the checkpoint {path}"):
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as draft, draft.open("wb") as file:
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
@@ -55,10 +51,6 @@ def write(path: Path, content: Mapping[str, Any], step: int) -> None:
                         np.save(member, array, allow_pickle=False)
             file.flush()
             os.fsync(file.fileno())
-    except OSError as error:
-        raise ArgumentError(
-            f"cannot write the checkpoint {path}: {error.strerror}; choose another path"
-        ) from None
 
 
 def read(path: Path, with_arrays: bool = True) -> Any:
@@ -74,16 +66,7 @@ def read(path: Path, with_arrays: bool = True) -> Any:
             version = document["format"]
             if version == FORMAT:
                 return _decode(document["content"], archive) if with_arrays else None
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        OSError,
-        EOFError,
-        ValueError,
-        LookupError,
-        TypeError,
-        RuntimeError,
-    ):
+    except _DAMAGE:
         raise ArgumentError(
             f"{path} is not a tubegen checkpoint, or is damaged; choose another file"
         ) from None
@@ -105,11 +88,7 @@ def encode(value: Any, arrays: dict[str, Any] | None, step: int) -> Any:
     if isinstance(value, list | tuple):
         return [encode(item, arrays, step) for item in value]
     if isinstance(value, Polytope):
-        return {
-            "polytope": encode(
-                [value.M, value.m] if value.vertices is None else [value.vertices], arrays, step
-            )
-        }
+        return {"polytope": encode(list(value.stated.values()), arrays, step)}
     if type(value) in _CLASSES.values():
         return {"class": type(value).__name__, "fields": encode(vars(value), arrays, step)}
     if callable(value):

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tubegen.arrays import Array, spread_over
-from tubegen.errors import ArgumentError
+from tubegen.arrays import Array, spread_positive
 from tubegen.learning.schedules import Schedule, fraction_at, value_at
 from tubegen.runtime.controller import Controller
 
@@ -28,9 +27,7 @@ class Exploration:
         return self._perturbed(mpc, s, reference, spread * rng.standard_normal(len(spread)), step)
 
     def settings_at(self, mpc: Controller, step: int) -> tuple[Array, float]:
-        spread = spread_over("spread", value_at(self.spread, step), (mpc.engine.actions,))
-        if spread.min() < 0:
-            raise ArgumentError(f"spread must not be negative; got {spread.min():g}")
+        spread = spread_positive("spread", value_at(self.spread, step), (mpc.engine.actions,), or_zero=True)
         return spread, fraction_at("probability", self.probability, step)
 
     def _perturbed(

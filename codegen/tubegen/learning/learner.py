@@ -1,7 +1,6 @@
 """What all learners share: acting, remembering transitions, and keeping the disturbance set around them."""
 
 import math
-import os
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -9,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from tubegen.arrays import FLOAT, Array, as_array, as_count, as_number, as_references, last_held
 from tubegen.errors import ArgumentError
+from tubegen.files.storage import PathName
 from tubegen.learning.checkpoint import Checkpoint
 from tubegen.learning.exploration import Exploration
 from tubegen.learning.hull import SampleHull
@@ -121,7 +121,7 @@ class Learner:
                 self.updates += c.learner_advance(handle, fraction)
             return error
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def save(self, path: PathName) -> None:
         """Write a checkpoint, for `tubegen.load_checkpoint`."""
         self.to_checkpoint().write(path)
 
@@ -145,14 +145,8 @@ class Learner:
             if not is_exact:  # covering the samples makes an uncertified controller so again
                 self._record(pointer(None), 0)
 
-    def __getstate__(self) -> tuple[Controller, dict[str, Any], dict[str, Any]]:
-        with self.mpc.engine.exclusive():
-            return self.mpc, self._settings(), self._state()
-
-    def __setstate__(self, parts: tuple[Controller, dict[str, Any], dict[str, Any]]) -> None:
-        self.mpc, settings, state = parts
-        self._configure(**settings)
-        self._restore(state)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.from_checkpoint, (self.to_checkpoint(), self.mpc)
 
     def _explore(self, s: ArrayLike, reference: ArrayLike | None) -> Array:
         assert self.exploration is not None

@@ -1,11 +1,11 @@
 """Opens a checkpoint, as the kind of learner that it holds."""
 
 import json
-import os
 import warnings
 
 from tubegen.compiler.pipeline import compile_source
 from tubegen.compiler.source import stored_source
+from tubegen.files.storage import PathName
 from tubegen.learning import archive
 from tubegen.learning.checkpoint import Checkpoint
 from tubegen.learning.learner import Learner
@@ -15,7 +15,7 @@ from tubegen.learning.q_learning import QLearning
 _LEARNERS: dict[str, type[Learner]] = {"QLearning": QLearning, "PolicyGradient": PolicyGradient}
 
 
-def load_checkpoint(path: str | os.PathLike[str]) -> Learner:
+def load_checkpoint(path: PathName) -> Learner:
     """The learner that was saved to `path`, with a controller of its own as `.mpc`."""
     checkpoint = Checkpoint.read(path)
     manifest = checkpoint.controller.manifest

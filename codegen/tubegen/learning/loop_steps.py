@@ -9,8 +9,7 @@ from tubegen.arrays import Array
 from tubegen.errors import ArgumentError
 from tubegen.learning.safe_design import SafeDesign
 from tubegen.loops.lowering import innovation_set
-from tubegen.loops.noise_sets import shifted, side_by_side
-from tubegen.loops.samples import inner_point
+from tubegen.loops.noise_sets import inner_point, shifted, side_by_side
 from tubegen.loops.stored import loop_of
 from tubegen.problem.signals import Signals, as_finite, as_rows, as_vector
 from tubegen.runtime.loop_controller import LoopController

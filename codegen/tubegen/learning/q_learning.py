@@ -1,6 +1,6 @@
 """Q-learning of a controller's parameters."""
 
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -41,17 +41,9 @@ class QLearning(Learner):
         update_every: int | None = None,
         method: Literal["converge", "gradient", "lstd"] = "converge",
     ) -> None:
-        super().__init__(
-            mpc,
-            samples,
-            seed,
-            step_size=step_size,
-            exploration=exploration,
-            design=design,
-            batch_size=batch_size,
-            update_every=update_every,
-            method=as_choice("method", method, ("converge", "gradient", "lstd")),
-        )
+        settings: dict[str, Any] = {"exploration": exploration, "design": design, "batch_size": batch_size}
+        settings["method"] = as_choice("method", method, ("converge", "gradient", "lstd"))
+        super().__init__(mpc, samples, seed, step_size=step_size, update_every=update_every, **settings)
 
     def _aim(self, transitions: Array, step_size: float) -> float:
         stepper = self._stepper

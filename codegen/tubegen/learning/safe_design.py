@@ -7,15 +7,15 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tubegen.arrays import Array, as_choice, as_count, as_range, spread_over
+from tubegen.arrays import Array, as_choice, as_count, as_range, spread_over, spread_positive
 from tubegen.errors import ArgumentError
 from tubegen.learning import native
 from tubegen.learning.scaling import parameter_scales
 from tubegen.problem.disturbances import enters_directly, left_inverse
 from tubegen.problem.problem import Problem
 from tubegen.runtime.controller import Controller
+from tubegen.sets.hull import vertices_of
 from tubegen.sets.polytope import Polytope
-from tubegen.sets.vertex_enumeration import vertices_of
 
 _HALVINGS = 6
 # H and P stay above this fraction of what they were when learning began.
@@ -95,9 +95,7 @@ def fixed_arrays(mpc: Controller, design: SafeDesign) -> dict[str, Array]:
 
 def _duties(design: SafeDesign, states: int, by_vertices: bool) -> dict[str, Array]:
     """The margin, and the prior as points with a box around each."""
-    margin, prior = spread_over("margin", design.margin, (states,)), design.prior
-    if margin.min() < 0:
-        raise ArgumentError(f"margin must not be negative; got {margin.min():g}")
+    margin, prior = spread_positive("margin", design.margin, (states,), or_zero=True), design.prior
     points, half_widths = np.empty((0, states)), np.zeros(states)
     if prior is not None:
         lower, upper = prior.bounding_box
@@ -141,16 +139,10 @@ def c_setting(mpc: Controller, design: SafeDesign, arrays: Mapping[str, Array]) 
     indices = manifest.parameters.split(np.arange(manifest.parameters.size, dtype=float))
     for block in ("H", "P", "M", "m", "vertices"):
         setattr(setting, f"own_{block}", int(indices[block].flat[0]) if block in indices else -1)
-    setting.states, setting.actions, setting.constraints = (
-        mpc.engine.states,
-        mpc.engine.actions,
-        len(arrays["least_c"]),
-    )
-    setting.parameters, setting.data, setting.set_size = (
-        manifest.parameters.size,
-        manifest.data_size,
-        manifest.set_size,
-    )
+    setting.states, setting.actions = mpc.engine.states, mpc.engine.actions
+    setting.constraints = len(arrays["least_c"])
+    setting.parameters, setting.data = manifest.parameters.size, manifest.data_size
+    setting.set_size = manifest.set_size
     setting.disturbances = len(arrays["widths"])
     setting.prior_count = len(arrays["prior"])
     setting.halvings = 0 if design.feasibility == "reject" else _HALVINGS

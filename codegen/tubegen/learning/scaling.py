@@ -8,6 +8,7 @@ from tubegen.problem.disturbances import left_inverse
 from tubegen.problem.problem import Problem
 from tubegen.runtime.controller import Controller
 from tubegen.tube.propagation import Tube
+from tubegen.tube.room import room_of
 
 # The C scales these by their present geometry.
 _SELF_SCALED = ("H", "P", "M", "m", "vertices")
@@ -32,13 +33,10 @@ def typical_sizes(problem: Problem) -> Array:
     rows = np.abs(problem.constraints.rows)
     with np.errstate(divide="ignore", invalid="ignore"):
         spread = np.sqrt(np.einsum("ij,jk,ik->i", feedback, covariance, feedback))
-        reach = np.where(rows > 0, _room(problem)[:, None] / rows, np.inf).min(axis=0, initial=np.inf)
+        reach = np.where(rows > 0, room_of(problem).distances[:, None] / rows, np.inf).min(
+            axis=0, initial=np.inf
+        )
         return _first_positive(spread, reach / 10, 1 / np.sqrt(np.diag(problem.H)))
-
-
-def _room(problem: Problem) -> Array:
-    state, action = problem.terminal_center
-    return np.abs(problem.constraints.C @ state + problem.constraints.D @ action + problem.constraints.c)
 
 
 def block_scales(problem: Problem) -> dict[str, Array]:

@@ -7,7 +7,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tubegen.arrays import Array, as_floats, as_number
+from tubegen.arrays import Array, as_floats, as_number, as_positive
 from tubegen.errors import ArgumentError
 
 # A value, or a function from the number of transitions observed so far to one.
@@ -25,8 +25,7 @@ class Decay:
     def __post_init__(self) -> None:
         if as_floats("end", self.end).shape not in ((), as_floats("start", self.start).shape):
             raise ArgumentError("end must be one number, or have the shape of start")
-        if as_number("half_life", self.half_life) <= 0:
-            raise ArgumentError(f"half_life must be positive; got {self.half_life}")
+        as_positive("half_life", self.half_life)
 
     def __call__(self, step: int) -> Array:
         end = np.asarray(self.end, dtype=float)

@@ -137,10 +137,7 @@ class Study:
         if isinstance(plant, LoopPlant):
             options["references"] = plant.setpoints(len(self.earlier))
         else:
-            options |= {
-                "references": plant.reference,
-                "cost": plant.cost_function() if plan.is_true_plant else None,
-            }
+            options |= {"references": plant.reference, "cost": plant.costs if plan.is_true_plant else None}
         try:
             tuning = tune(mpc, self.earlier, iterations=plan.steps, callback=progress, **options)
         except TubeError:

@@ -1,7 +1,6 @@
 """A learner in closed loop, saved as it goes and taken up again."""
 
 import json
-import os
 import signal
 import threading
 import time
@@ -13,6 +12,7 @@ import numpy as np
 
 from tubegen.arrays import as_number
 from tubegen.errors import ArgumentError
+from tubegen.files.storage import PathName, as_path
 from tubegen.learning import archive
 from tubegen.learning.checkpoint import Checkpoint
 from tubegen.learning.learner import Learner
@@ -27,7 +27,7 @@ def train(
     *,
     seed: int | None = None,
     callback: Callback | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: PathName | None = None,
     checkpoint_seconds: float = 30.0,
 ) -> History:
     """Reset `env` with `seed`, then act and learn for `steps` steps, across episodes if they end.
@@ -52,10 +52,8 @@ def train(
 class Checkpointer:
     """Holds Ctrl-C back until the step ends, so that the run resumes exactly. A second is not held."""
 
-    def __init__(
-        self, path: str | os.PathLike[str], seconds: float, learner: Learner, progress: Progress
-    ) -> None:
-        self._path, self._seconds = archive.as_path(path), as_number("checkpoint_seconds", seconds)
+    def __init__(self, path: PathName, seconds: float, learner: Learner, progress: Progress) -> None:
+        self._path, self._seconds = as_path(path, "the checkpoint"), as_number("checkpoint_seconds", seconds)
         self._learner, self._progress = learner, progress
         self._is_running = self._is_interrupted = self._holds_signal = False
         self._first_parameters = learner.mpc.engine.manifest.parameters.flatten(learner.mpc.parameters)

@@ -78,13 +78,19 @@ def tune(
     """Lower the cost of the model in closed loop, under residuals drawn from the log. Updates `mpc` in place.
 
     Rollouts of `length` steps start at logged states. `references` is one, or one for each transition.
-    `cost` is a CasADi function of the state, the action and the reference; by default the stated stage cost.
+    `cost` is a CasADi function of the state, the action and the reference, or a problem whose stage cost
+    counts; by default the stated one.
     For a loop, `references` are setpoints, and the cost is always the loop's own.
     """
     if not isinstance(transitions, Transitions) or len(transitions) == 0:
         raise ArgumentError("transitions must be a tubegen.Transitions with at least one step")
     steps, count = as_count("length", length, least=2), as_count("iterations", iterations, least=0)
-    stage_cost = _stated_cost(as_controller(mpc).problem) if cost is None else _casadi_cost(cost, mpc)
+    stated = as_controller(mpc).problem if cost is None else cost
+    stage_cost = (
+        _stated_cost(stated)
+        if isinstance(stated, Problem) and stated.H.shape == mpc.problem.H.shape
+        else _casadi_cost(cost, mpc)
+    )
     samples, forecast = transitions, None
     if isinstance(mpc, LoopController):
         forecast = LoopForecast(mpc)

@@ -1,6 +1,5 @@
 """A control loop around a plant with measured outputs."""
 
-import os
 from collections.abc import Iterable
 from functools import cached_property
 from pathlib import Path
@@ -9,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from tubegen.arrays import as_choice, as_number, frozen
-from tubegen.errors import ArgumentError
-from tubegen.files.storage import write_new
+from tubegen.errors import ArgumentError, prefixed
+from tubegen.files.storage import PathName, write_new
 from tubegen.loops import gain, loop_reader, loop_writer, lowering
 from tubegen.loops.plant import Plant
 from tubegen.loops.settings import Settings, as_learned
@@ -68,14 +67,12 @@ class Loop(Settings, ReadOnly):
         return gain.with_tube_gain(self, self._regulated)
 
     @classmethod
-    def from_file(cls, path: str | os.PathLike[str]) -> "Loop":
+    def from_file(cls, path: PathName) -> "Loop":
         """Read a TOML problem file that has a `[plant]`."""
-        try:
+        with prefixed(f"{path}: "):
             return cls(**loop_reader.read_arguments(path))
-        except ArgumentError as error:
-            raise ArgumentError(f"{path}: {error}") from None
 
-    def to_file(self, path: str | os.PathLike[str]) -> Path:
+    def to_file(self, path: PathName) -> Path:
         """Write a new TOML problem file that reads back as this loop. Never overwrites."""
         return write_new(path, loop_writer.as_toml(self))
 

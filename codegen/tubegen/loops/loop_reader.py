@@ -1,6 +1,5 @@
 """Reader of the TOML problem files that state a loop."""
 
-import os
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -10,17 +9,18 @@ from typing import Any
 import numpy as np
 
 from tubegen.errors import ArgumentError
+from tubegen.files.storage import PathName
 from tubegen.loops import systems
 from tubegen.loops.plant import Plant
 from tubegen.loops.plant_arguments import (
     as_columns,
     as_rows_over_states,
+    listed_names,
     realised_arguments,
-    require_distinct,
     signal_names,
 )
 from tubegen.loops.settings import WEIGHTS
-from tubegen.names import require_name
+from tubegen.names import require_distinct, require_name
 from tubegen.problem.signals import as_finite, require_each
 from tubegen.problem.toml_document import check_keys, is_continuous, read_document, read_set
 from tubegen.problem.toml_values import Arrays, as_limit, by_name
@@ -34,7 +34,7 @@ _COMMON = ("measured", "unmeasured", "operating_point", *_SETS)
 _check_keys = partial(check_keys, top_level=_TOP_LEVEL)
 
 
-def read_arguments(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read_arguments(path: PathName) -> dict[str, Any]:
     """The keyword arguments of `Loop` that the file states."""
     document = read_document(path)
     if "plant" not in document and "A" in document:
@@ -52,7 +52,7 @@ def _plant(table: Any, folder: Path) -> Plant:
     else:
         optional = ("continuous", "Bd", "L", "delays", "pairs", *_COMMON)
         _check_keys("[plant]", table, ("sampling_time", "inputs", "outputs", "A", "B", "C"), optional)
-    inputs, outputs, measured = (_names(kind, table.pop(kind, [])) for kind in _SIGNALS)
+    inputs, outputs, measured = (listed_names(f"plant.{kind}", table.pop(kind, [])) for kind in _SIGNALS)
     if not (inputs and outputs):
         raise ArgumentError("plant.inputs and plant.outputs must each name at least one signal")
     require_distinct(inputs + outputs + measured)
@@ -64,7 +64,7 @@ def _plant(table: Any, folder: Path) -> Plant:
         by_name("plant.operating_point", point, arrays.names, 0.0), np.cumsum([len(inputs), len(outputs)])
     )
     table |= {"outputs": outputs, "operating_point": (u0, y0), "measured_point": d0}
-    sensors = [name for name in outputs if name not in _names("unmeasured", unmeasured)]
+    sensors = [name for name in outputs if name not in listed_names("plant.unmeasured", unmeasured)]
     for key in table.keys() & {"noise", "sensor_noise", "measured_set"}:
         table[key] = _set(key, table[key], arrays, measured if key == "measured_set" else sensors)
     if "pairs" in table:
@@ -79,7 +79,7 @@ def _plant(table: Any, folder: Path) -> Plant:
 def _from_matrices(
     table: dict[str, Any], arrays: Arrays, inputs: list[str], measured: list[str], sensors: int
 ) -> Plant:
-    A = arrays.square("A", table.pop("A"))
+    A = arrays.state_matrix(table.pop("A"))
 
     def matrix(key: str, value: Any, columns: int) -> Any:
         """A file cannot tell a single column from a row."""
@@ -106,13 +106,6 @@ def _from_matrices(
     system = SimpleNamespace(A=A, B=np.hstack([B, Bd]), C=C, dt=not continuous)
     system.D = np.zeros((len(C), system.B.shape[1]))
     return Plant.from_system(system, inputs=inputs + measured, measured=measured, **table)
-
-
-def _names(key: str, listed: Any) -> list[str]:
-    names = [listed] if isinstance(listed, str) else listed
-    if not isinstance(names, list) or not all(isinstance(name, str) for name in names):
-        raise ArgumentError(f'plant.{key} must list names, as in ["heater"]; got {listed!r:.80}')
-    return names
 
 
 def _set(key: str, value: Any, arrays: Arrays, names: Sequence[str]) -> Any:

@@ -12,6 +12,7 @@ from tubegen.problem.toml_document import FORMAT
 from tubegen.problem.toml_text import section, set_table
 from tubegen.sets.polytope import Polytope
 
+_SIDES = ("lower", "upper", "move")
 _WEIGHTS = "# A step costs the squares of each output's error and of each input's move, times these weights."
 _LIMITS = "# Leave out a side that has no limit. `move` is the largest change of an input in one step."
 _PLANT = "# x+ = A x + B u + Bd d + L e and y = C x + e, from the operating point. `noise` bounds e."
@@ -41,11 +42,7 @@ def as_toml(loop: Settings) -> str:
 def _limits(loop: Settings) -> dict[str, Any]:
     on_inputs = zip(loop.plant.inputs, *loop.input_limits, loop.move_limits, strict=True)
     return {
-        name: {
-            key: limit
-            for key, limit in zip(("lower", "upper", "move"), limits, strict=False)
-            if np.isfinite(limit)
-        }
+        name: {key: limit for key, limit in zip(_SIDES, limits, strict=False) if np.isfinite(limit)}
         for name, *limits in (*zip(loop.plant.outputs, *loop.output_limits, strict=True), *on_inputs)
     }
 

@@ -53,3 +53,9 @@ def side_by_side(first: Polytope, second: Polytope) -> Polytope:
 
 def shifted(bounded: Polytope, shift: Array) -> Polytope:
     return Polytope(bounded.M, bounded.m + bounded.M @ shift)
+
+
+def inner_point(bounded: Polytope) -> Array:
+    farthest, axes = bounded.farthest_point_function(), np.eye(bounded.dimension)
+    points = bounded.bounding_box if bounded.is_box else [farthest(axis) for axis in (*axes, *-axes)]
+    return np.asarray(np.mean(points, axis=0))

@@ -7,8 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tubegen import limits
-from tubegen.arrays import Array, as_array, as_count, frozen
+from tubegen.arrays import Array, as_array, as_count, as_positive, frozen
 from tubegen.errors import ArgumentError
 from tubegen.loops import estimation, prediction
 from tubegen.loops.modes import require_modes_in_hand
@@ -19,11 +18,10 @@ from tubegen.loops.plant_arguments import (
     as_rows_over_states,
     chosen_names,
     listed_names,
-    require_distinct,
     signal_names,
     system_arguments,
 )
-from tubegen.names import require_name
+from tubegen.names import require_distinct, require_name
 from tubegen.problem import control, models
 from tubegen.problem.frozen import ReadOnly
 from tubegen.problem.signals import Signals, as_finite, as_rows
@@ -58,9 +56,8 @@ class Plant(ReadOnly):
         measured: Iterable[str] | None = None,
         unmeasured: Iterable[str] = (),
     ) -> None:
-        states = len(as_array("A", A, (None, None), "a row and column for each state"))
-        limits.require_at_most("states", states)
-        self.A = frozen(as_array("A", A, (states, states), "a row and column for each state"))
+        self.A = frozen(models.as_state_matrix(A))
+        states = len(self.A)
         self.B = as_columns("B", B, states, "input")
         self.C = as_rows_over_states("C", C, states)
         self.Bd = as_columns(
@@ -68,7 +65,7 @@ class Plant(ReadOnly):
         )
         if not (self.B.size and self.C.size):
             raise ArgumentError("the plant needs at least one state, one input and one output")
-        self.sampling_time = models.as_sampling_time(sampling_time)
+        self.sampling_time = as_positive("sampling_time", sampling_time)
 
         if Bd is None and (listed := listed_names("measured", measured)):
             raise ArgumentError(f"measured names {', '.join(listed)}; give Bd, with a column for each")

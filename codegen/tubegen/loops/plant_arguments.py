@@ -1,6 +1,5 @@
 """The arguments of `Plant`, from the ways in which users state them."""
 
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import Any
 
@@ -41,12 +40,6 @@ def chosen_names(argument: str, given: Iterable[str] | None, names: Sequence[str
     for name in listed:
         require_name(argument, name, names)
     return tuple(name for name in names if name in listed)
-
-
-def require_distinct(names: Sequence[str]) -> None:
-    for name, count in Counter(names).items():
-        if count > 1:
-            raise ArgumentError(f"{name!r} names {count} signals; give each a name of its own")
 
 
 def as_operating_point(value: Any, inputs: Sequence[str], outputs: Sequence[str]) -> tuple[Array, Array]:

@@ -8,12 +8,7 @@ import numpy as np
 import scipy.linalg
 
 from tubegen.arrays import Array
-from tubegen.loops.sparsity import (
-    UNDERFLOW,
-    Indices,
-    balance,
-    paths,
-)
+from tubegen.loops.sparsity import UNDERFLOW, Indices, balance, paths
 from tubegen.problem.models import zero_order_hold
 
 

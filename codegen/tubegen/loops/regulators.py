@@ -15,7 +15,7 @@ from tubegen.problem.problem import Problem
 from tubegen.sets.linear_program import LinearProgram
 from tubegen.tube.gain_search import AMPLE, GainSearch
 from tubegen.tube.propagation import Tube
-from tubegen.tube.steady import room_of
+from tubegen.tube.room import room_of
 
 _ROUNDS = 25
 # A tube this thin costs nothing that a user would notice.

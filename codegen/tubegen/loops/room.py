@@ -13,7 +13,7 @@ from tubegen.loops.targets import steady_maps
 from tubegen.problem.problem import Problem
 from tubegen.sets.linear_program import LinearProgram
 from tubegen.tube.propagation import Tube
-from tubegen.tube.steady import room_of
+from tubegen.tube.room import room_of
 from tubegen.tube.tightening import Tightening
 
 # The steady margins take the rest.
@@ -80,10 +80,7 @@ def no_room(loop: Settings, problem: Problem) -> TubeError:
 
 def _conflict(loop: Settings, problem: Problem) -> str:
     """Signals whose limits no steady state meets, with none to spare."""
-    rows, signals = (
-        problem.constraints.rows,
-        [row.signal for row in limit_rows(loop)],
-    )
+    rows, signals = problem.constraints.rows, [row.signal for row in limit_rows(loop)]
     gains = rows @ steady_maps(problem)[0]
     bounds = -problem.constraints.c - Tube(problem).largest_back_offs() - room_of(problem).margins
     needed = list(dict.fromkeys(signals))

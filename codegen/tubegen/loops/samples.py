@@ -6,11 +6,11 @@ import numpy as np
 
 from tubegen.arrays import Array, as_array, as_floats
 from tubegen.errors import ArgumentError
+from tubegen.loops.noise_sets import inner_point
 from tubegen.loops.plant import Plant
 from tubegen.problem.disturbances import disturbances_of
 from tubegen.problem.problem import Problem
 from tubegen.problem.transitions import Transitions
-from tubegen.sets.polytope import Polytope
 
 
 def disturbances_in(model: Problem | Plant, samples: Any) -> Array:
@@ -39,13 +39,6 @@ def innovations_of(plant: Plant, samples: Any) -> Array:
 
 def usual_measured(plant: Plant) -> Array:
     return np.empty(0) if plant.measured_set is None else inner_point(plant.measured_set)
-
-
-def inner_point(bounded: Polytope) -> Array:
-    if bounded.is_box:
-        return np.asarray(np.mean(bounded.bounding_box, axis=0))
-    farthest, axes = bounded.farthest_point_function(), np.eye(bounded.dimension)
-    return np.asarray(np.mean([farthest(axis) for axis in np.vstack([axes, -axes])], axis=0))
 
 
 def lifted_steps(plant: Plant, steps: Transitions) -> tuple[Array, Array, Array]:

@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from tubegen.arrays import as_json
 from tubegen.loops.loop import Loop
 from tubegen.loops.plant import Plant
 from tubegen.problem.problem import Problem
-from tubegen.problem.stored import as_json
 from tubegen.runtime.controller import Controller
 from tubegen.runtime.loop_controller import LoopController
 from tubegen.runtime.manifest import StoredLoop
-from tubegen.sets.polytope import Polytope
+from tubegen.sets.polytope import Polytope, polytope_of
 
 _TEXTS = ("name", "tube", "learn", "inputs", "outputs", "measured", "unmeasured")
 
@@ -42,14 +42,12 @@ def model_of(mpc: Controller) -> Problem | Plant:
 def _plain(value: Any) -> Any:
     if isinstance(value, Loop | Plant):
         return {name: _plain(getattr(value, name)) for name in signature(type(value)).parameters}
-    if isinstance(value, Polytope):
-        return {"M": value.M, "m": value.m} if value.vertices is None else {"vertices": value.vertices}
-    return value
+    return value.stated if isinstance(value, Polytope) else value
 
 
 def _restored(name: str, value: Any) -> Any:
     if isinstance(value, dict):
-        return Polytope.from_vertices(value["vertices"]) if "vertices" in value else Polytope(**value)
+        return polytope_of(value)
     if name == "operating_point":
         return tuple(value)
     return np.array(value, dtype=float) if isinstance(value, list) and name not in _TEXTS else value

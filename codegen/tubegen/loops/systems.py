@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 
 from tubegen import limits
 from tubegen.arrays import Array, as_array, as_floats, as_number, frozen
-from tubegen.errors import ArgumentError
+from tubegen.errors import ArgumentError, prefixed
 from tubegen.loops import hidden_modes, polynomials, realisation, sparsity
 from tubegen.loops.realisation import Part
 from tubegen.loops.sparsity import ROUNDING, Mask, Numbers
+from tubegen.names import require_name
 from tubegen.problem import models
 
 _WHOLE_STEP = 1e-9
@@ -113,7 +114,9 @@ def realise_system(
                 f"{kind} has {len(names)} names, but the system has {count}; give one for each"
             )
     continuous = (system.dt is None and _is_static(system)) or models.is_continuous(system)
-    step = _continuous_step(sampling_time) if continuous else models.discrete_step(system, sampling_time)
+    step = (
+        models.continuous_step(sampling_time) if continuous else models.discrete_step(system, sampling_time)
+    )
     frame = _frame(inputs, outputs, step, continuous)
     times = as_floats("delays", 0.0 if delays is None else delays)
     if times.shape not in ((), frame.shape[1:], frame.shape):
@@ -131,10 +134,12 @@ def realise_pairs(
     pairs: Sequence[Pair], sampling_time: float, inputs: Sequence[str], outputs: Sequence[str]
 ) -> Realisation:
     """A table of gains, lags and dead times. A pair that is absent has no effect."""
-    frame = _frame(inputs, outputs, _continuous_step(sampling_time), continuous=True)
+    frame = _frame(inputs, outputs, models.continuous_step(sampling_time), continuous=True)
     ratios, times = {}, np.zeros(frame.shape)
     for pair in pairs:
-        i, j = _position("output", pair.output, outputs), _position("input", pair.input, inputs)
+        require_name("a pair's output", pair.output, outputs)
+        require_name("a pair's input", pair.input, inputs)
+        i, j = outputs.index(pair.output), inputs.index(pair.input)
         if (i, j) in ratios:
             raise ArgumentError(f"the pair {frame.pair(i, j)} is given twice; keep one")
         ratios[i, j] = _pair_ratio(pair, frame.pair(i, j))
@@ -153,23 +158,11 @@ def _is_static(system: Any) -> bool:
     return _has(system, "den", "ninputs") and all(len(entry) == 1 for row in system.den for entry in row)
 
 
-def _continuous_step(sampling_time: float | None) -> float:
-    if sampling_time is None:
-        raise ArgumentError("the model is continuous; give sampling_time")
-    return models.as_sampling_time(sampling_time)
-
-
 def _frame(inputs: Sequence[str], outputs: Sequence[str], step: float, continuous: bool) -> _Frame:
     if not len(inputs) or not len(outputs):
         raise ArgumentError("the model needs signals; give it at least one input and one output")
     limits.require_at_most("actions", len(inputs))
     return _Frame(inputs, outputs, step, continuous)
-
-
-def _position(kind: str, name: str, names: Sequence[str]) -> int:
-    if name not in names:
-        raise ArgumentError(f"a pair has the unknown {kind} {name!r}; give one of {', '.join(names)}")
-    return list(names).index(name)
 
 
 def _delay_steps(frame: _Frame, times: Array) -> Array:
@@ -362,10 +355,8 @@ def _finish(frame: _Frame, part: Part, steps: Array) -> Realisation:
 
 
 def _require_order(order: int, where: str) -> None:
-    try:
+    with prefixed(f"the model {where} is too large: "):
         limits.require_at_most("states", order)
-    except ArgumentError as error:
-        raise ArgumentError(f"the model {where} is too large: {error}") from None
 
 
 def _require_workable(states: int) -> None:

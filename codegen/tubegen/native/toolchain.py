@@ -20,16 +20,8 @@ from tubegen.files.storage import digest
 
 # No -ffast-math: the solver has to see NaN and infinity. The hot loops are vectorised by hand, and the
 # compiler's own vectoriser slows the short loops that remain.
-_FLAGS = (
-    "-std=c99",
-    "-O3",
-    "-fno-tree-vectorize",
-    "-ffp-contract=fast",
-    "-fno-math-errno",
-    "-fPIC",
-    "-fvisibility=hidden",
-    "-shared",
-)
+_FLAGS = ("-std=c99", "-O3", "-fno-tree-vectorize", "-ffp-contract=fast", "-fno-math-errno")
+_AS_LIBRARY = ("-fPIC", "-fvisibility=hidden", "-shared")
 # The first that the compiler knows is used. With AVX, GCC can emit an aligned move for a stack slot that it
 # has not aligned, so its assembler is asked for unaligned moves, which cost the same.
 _TUNINGS = [
@@ -47,12 +39,8 @@ def cache_folder() -> Path:
 
 def build_library(sources: Mapping[str, bytes], unit: str) -> Path:
     """Compiles `unit`, which may include the other sources."""
-    identity = [
-        sorted((name, digest(text)) for name, text in sources.items()),
-        _FLAGS,
-        _TUNINGS,
-        _processor(),
-    ]
+    digests = sorted((name, digest(text)) for name, text in sources.items())
+    identity = [digests, _FLAGS + _AS_LIBRARY, _TUNINGS, _processor()]
     key = digest(repr([identity, _words("CC"), _words("CFLAGS")]).encode())[:24]
     library = cache_folder() / "libraries" / f"{key}{_SUFFIX}"
     try:
@@ -113,7 +101,8 @@ def _compile(sources: Mapping[str, bytes], unit: str, library: Path) -> None:
             path.parent.mkdir(exist_ok=True)
             path.write_bytes(content)
         for tuning in _TUNINGS:
-            command = [*compiler, *_FLAGS, *tuning, *_words("CFLAGS"), unit, "-o", library.name, "-lm"]
+            command = [*compiler, *_FLAGS, *_AS_LIBRARY, *tuning, *_words("CFLAGS")]
+            command += [unit, "-o", library.name, "-lm"]
             try:
                 run = subprocess.run(command, cwd=scratch, capture_output=True, text=True, errors="replace")
             except OSError as error:

@@ -8,32 +8,24 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from tubegen import limits
-from tubegen.arrays import Array, as_array, as_number
+from tubegen.arrays import Array, as_array, as_positive
 from tubegen.errors import ArgumentError
 
 
-def as_sampling_time(value: Any) -> float:
-    seconds = as_number("sampling_time", value)
-    if seconds <= 0:
-        raise ArgumentError(f"sampling_time must be positive; got {seconds:g}")
-    return seconds
+def as_state_matrix(A: ArrayLike) -> Array:
+    states = len(as_array("A", A, (None, None), "a row and column for each state"))
+    limits.require_at_most("states", states)
+    return as_array("A", A, (states, states), "a row and column for each state")
 
 
 def zero_order_hold(A: ArrayLike, B: ArrayLike, b: ArrayLike | None, sampling_time: Any) -> dict[str, Array]:
     """The exact steps of `ds/dt = A s + B a + b` under an action that is held between samples."""
-    if sampling_time is None:
-        raise ArgumentError("the model is continuous; give sampling_time")
-    step = as_sampling_time(sampling_time)
-    states = len(as_array("A", A, (None, None), "a row and column for each state"))
-    limits.require_at_most("states", states)
+    step, A = continuous_step(sampling_time), as_state_matrix(A)
+    states = len(A)
     inputs = as_array("B", B, (states, None), "a row for each state and a column for each action")
     limits.require_at_most("actions", inputs.shape[1])
     rates = np.column_stack(
-        [
-            as_array("A", A, (states, states), "a row and column for each state"),
-            inputs,
-            np.zeros(states) if b is None else as_array("b", b, (states,), "an entry for each state"),
-        ]
+        [A, inputs, np.zeros(states) if b is None else as_array("b", b, (states,), "an entry for each state")]
     )
     with np.errstate(all="ignore"):
         held = scipy.linalg.expm(step * np.pad(rates, [(0, inputs.shape[1] + 1), (0, 0)]))[:states]
@@ -70,13 +62,13 @@ def is_continuous(model: Any) -> bool:
 def discrete_step(model: Any, sampling_time: Any) -> float:
     """The sampling time of a discrete model, with which a given one must agree."""
     if model.dt is True:
-        return 1.0 if sampling_time is None else as_sampling_time(sampling_time)
-    if sampling_time is not None and not math.isclose(as_sampling_time(sampling_time), model.dt):
+        return 1.0 if sampling_time is None else as_positive("sampling_time", sampling_time)
+    if sampling_time is not None and not math.isclose(as_positive("sampling_time", sampling_time), model.dt):
         raise ArgumentError(
             f"sampling_time is {sampling_time}, but the model is discrete with dt={model.dt}; leave it out, "
             "or give the continuous model"
         )
-    return as_sampling_time(model.dt)
+    return as_positive("sampling_time", model.dt)
 
 
 def own_labels(model: Any, field: str, letter: str) -> tuple[str, ...] | None:
@@ -90,3 +82,9 @@ def _labels(model: Any) -> dict[str, list[str]]:
     return {
         key: list(labels) for key, field, letter in fields if (labels := own_labels(model, field, letter))
     }
+
+
+def continuous_step(sampling_time: float | None) -> float:
+    if sampling_time is None:
+        raise ArgumentError("the model is continuous; give sampling_time")
+    return as_positive("sampling_time", sampling_time)

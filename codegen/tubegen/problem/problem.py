@@ -1,7 +1,6 @@
 """The robust MPC problem."""
 
 import keyword
-import os
 import re
 from collections.abc import Iterable
 from pathlib import Path
@@ -18,14 +17,15 @@ from tubegen.arrays import (
     as_count,
     as_number,
     as_pair,
+    as_positive,
     as_reference,
     as_symmetric,
     frozen,
 )
-from tubegen.errors import ArgumentError
+from tubegen.errors import ArgumentError, prefixed
 from tubegen.expressions.entries import as_entries, symbolic_only
 from tubegen.expressions.values import Entries
-from tubegen.files.storage import write_new
+from tubegen.files.storage import PathName, write_new
 from tubegen.names import as_names, default_names
 from tubegen.problem import control, models, toml_file, toml_writer
 from tubegen.problem.blocks import BLOCKS, Blocks
@@ -92,7 +92,7 @@ class Problem(Statement, ReadOnly):
         nu = self.B.shape[1]
         limits.require_at_most("actions", nu)
         self.state_names, self.action_names = as_names(state_names, action_names, nx, nu)
-        self.sampling_time = None if sampling_time is None else models.as_sampling_time(sampling_time)
+        self.sampling_time = None if sampling_time is None else as_positive("sampling_time", sampling_time)
         per_state, per_both = "an entry for each state", "for each state and then each action"
         self.Bw = _as_entry(Bw, nx)
         self.b = self._block("b", b, (nx,), per_state)
@@ -108,9 +108,7 @@ class Problem(Statement, ReadOnly):
         self.horizon = as_horizon(horizon, nu)
         self.discount = _as_discount(discount, self.horizon)
         is_exact = isinstance(penalty, float | np.floating) and penalty == np.inf
-        self.penalty = np.inf if is_exact else as_number("penalty", penalty)
-        if self.penalty <= 0:
-            raise ArgumentError(f"penalty must be positive; got {self.penalty:g}")
+        self.penalty = np.inf if is_exact else as_positive("penalty", penalty)
 
         self.constraints = _as_constraints(constraints, self.state_names, self.action_names)
         limits.require_at_most("constraints", len(self.constraints.c))
@@ -147,12 +145,10 @@ class Problem(Statement, ReadOnly):
         self._seal()
 
     @classmethod
-    def from_file(cls, path: str | os.PathLike[str]) -> "Problem":
+    def from_file(cls, path: PathName) -> "Problem":
         """Read a TOML problem file."""
-        try:
+        with prefixed(f"{path}: "):
             return cls(**toml_file.read_arguments(path))
-        except ArgumentError as error:
-            raise ArgumentError(f"{path}: {error}") from None
 
     @classmethod
     def from_model(cls, model: Any, **arguments: Any) -> "Problem":
@@ -162,7 +158,7 @@ class Problem(Statement, ReadOnly):
         """
         return cls(**models.model_arguments(model, arguments))
 
-    def to_file(self, path: str | os.PathLike[str]) -> Path:
+    def to_file(self, path: PathName) -> Path:
         """Write a new TOML problem file that reads back as this problem. Never overwrites."""
         return write_new(path, toml_writer.as_toml(self))
 
@@ -277,7 +273,7 @@ def _as_constraints(
 def _as_disturbance(disturbance: Polytope, Bw: Array, states: tuple[str, ...]) -> Polytope:
     if not isinstance(disturbance, Polytope):
         raise ArgumentError("disturbance must be a Polytope, such as Polytope.box(lower, upper), or None")
-    name, rows = ("M", disturbance.M) if disturbance.vertices is None else ("vertices", disturbance.vertices)
+    name, rows = next(iter(disturbance.stated.items()))
     each = "state" if enters_directly(Bw) else "column of Bw"
     as_array(f"disturbance.{name}", rows, (len(rows), Bw.shape[1]), f"one column for each {each}")
     limits.require_at_most("facets" if name == "M" else name, len(rows))

@@ -1,20 +1,19 @@
 """A problem as generated folders and checkpoints hold it. Reading one imports neither SciPy nor CasADi."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
-from tubegen.arrays import Array
+from tubegen.arrays import Array, as_json
 from tubegen.expressions.entries import declared, recorded, replayed
 from tubegen.expressions.values import Entries, Step
 from tubegen.problem.blocks import BLOCKS, DISTURBANCE_BLOCKS
 from tubegen.problem.constraints import Constraints
 from tubegen.problem.disturbances import enters_directly
 from tubegen.problem.statement import Statement
-from tubegen.sets.polytope import Polytope
+from tubegen.sets.polytope import Polytope, polytope_of
 
 _SETTINGS = ("name", "horizon", "discount", "terminal_set", "max_terminal_rows", "sampling_time")
 _NAMES = ("learn", "state_names", "action_names")
@@ -52,19 +51,16 @@ class StoredProblem:
     def of(cls, problem: Statement) -> Self:
         blocks, constraints = problem.blocks, problem.constraints
         names = [*_ARRAYS, "c", *["Bw"] * (not enters_directly(problem.Bw))]
-        if problem.disturbance is not None:
-            names += ["M", "m"] if problem.disturbance.vertices is None else ["vertices"]
+        W = problem.disturbance.stated if problem.disturbance else {}
         return cls(
             **{key: getattr(problem, key) for key in _AS_STATED},
             constraint_names=constraints.names,
-            arrays={name: blocks[name] for name in names} | {"C": constraints.C, "D": constraints.D},
+            arrays={name: blocks[name] for name in names} | W | {"C": constraints.C, "D": constraints.D},
             parameters={
                 name: StoredParameter(own.value, own.lower, own.upper)
                 for name, own in blocks.parameters.items()
             },
-            expressions={
-                name: recorded(entries, blocks.parameters) for name, entries in blocks.expressions.items()
-            },
+            expressions=recorded(blocks.expressions, blocks.parameters),
         )
 
     @classmethod
@@ -115,22 +111,8 @@ class StoredProblem:
         W = {key: blocks.pop(key) for key in DISTURBANCE_BLOCKS if key in blocks}
         if enlargement is not None and enlargement.any():
             W = _enlarged(W, enlargement, self.disturbances)
-        disturbance = (
-            Polytope.from_vertices(W["vertices"]) if "vertices" in W else Polytope(**W) if W else None
-        )
         settings = {key: getattr(self, key) for key in _AS_STATED}
-        return settings | blocks | {"constraints": constraints, "disturbance": disturbance}
-
-
-def as_json(value: Any) -> Any:
-    """Lists in place of arrays, and text in place of infinity, which JSON lacks."""
-    if isinstance(value, Mapping):
-        return {key: as_json(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray):
-        return value.tolist() if np.isfinite(value).all() else as_json(value.tolist())
-    if isinstance(value, list | tuple):
-        return [as_json(item) for item in value]
-    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+        return settings | blocks | {"constraints": constraints, "disturbance": polytope_of(W) if W else None}
 
 
 def _array(numbers: Any) -> Array:

@@ -2,7 +2,6 @@
 
 import difflib
 import json
-import os
 import re
 import tomllib
 from collections.abc import Collection, Sequence
@@ -11,14 +10,14 @@ from typing import Any
 from tubegen import limits
 from tubegen.arrays import as_count, as_floats
 from tubegen.errors import ArgumentError
-from tubegen.files.storage import decode, has_undecoded, read_bytes
+from tubegen.files.storage import PathName, decode, has_undecoded, read_bytes
 from tubegen.problem.toml_values import Arrays
 from tubegen.sets.polytope import Polytope
 
 FORMAT = 1
 
 
-def read_document(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read_document(path: PathName) -> dict[str, Any]:
     document = _parse(decode(read_bytes(path, limits.FILE_MEGABYTES)))
     version = document.get("format", FORMAT)
     if as_count("format", version) != FORMAT:
@@ -30,7 +29,7 @@ def states_a_loop(document: dict[str, Any]) -> bool:
     return "plant" in document and "H" not in document
 
 
-def is_loop_file(path: str | os.PathLike[str]) -> bool:
+def is_loop_file(path: PathName) -> bool:
     """A file that cannot be read is left to the reader of problems, to say why."""
     try:
         return states_a_loop(read_document(path))

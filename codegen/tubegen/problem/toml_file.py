@@ -1,6 +1,5 @@
 """Reader of TOML problem files."""
 
-import os
 from collections.abc import Collection
 from functools import partial
 from pathlib import Path
@@ -10,6 +9,7 @@ import numpy as np
 
 from tubegen import limits
 from tubegen.errors import ArgumentError
+from tubegen.files.storage import PathName
 from tubegen.names import require_name
 from tubegen.problem import models
 from tubegen.problem.constraints import Bounds, Constraints, named_bounds
@@ -28,7 +28,7 @@ _OPTIONAL = (
 _check_keys = partial(check_keys, top_level=(*_REQUIRED, *_OPTIONAL))
 
 
-def read_arguments(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read_arguments(path: PathName) -> dict[str, Any]:
     """The keyword arguments of `Problem` that the file states."""
     document = read_document(path)
     if states_a_loop(document):
@@ -82,10 +82,8 @@ def _constraints(table: Any, values: Values) -> Constraints:
     parts += [_named_row(f"constraints.rows[{index}]", row, values) for index, row in enumerate(rows)]
     if given := {key: table[key] for key in matrices if key in table}:
         _check_keys("[constraints]", given, matrices[:3], matrices[3:])
-        C, D = (
-            values.matrix("C", given["C"], len(values.states)),
-            values.matrix("D", given["D"], len(values.actions)),
-        )
+        C = values.matrix("C", given["C"], len(values.states))
+        D = values.matrix("D", given["D"], len(values.actions))
         stated = Constraints(C, D, values.vector("c", given["c"]), given.get("names"))
         parts.append(stated.for_model(values.states, values.actions))
     C, D, c = (np.concatenate([getattr(part, key) for part in parts]) for key in "CDc")

@@ -11,11 +11,11 @@ from tubegen.sets.polytope import Polytope
 
 
 def set_table(polytope: Polytope) -> dict[str, Any]:
-    if polytope.vertices is not None:
-        return {"vertices": polytope.vertices}
-    if polytope.is_box:
-        return dict(zip(("lower", "upper"), polytope.bounding_box, strict=True))
-    return {"M": polytope.M, "m": polytope.m}
+    return (
+        dict(zip(("lower", "upper"), polytope.bounding_box, strict=True))
+        if polytope.is_box
+        else polytope.stated
+    )
 
 
 def section(heading: str, table: dict[str, Any]) -> str:

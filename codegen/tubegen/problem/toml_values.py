@@ -11,6 +11,7 @@ from tubegen.arrays import Array, as_array, as_floats
 from tubegen.errors import ArgumentError
 from tubegen.files.matrices import read_matrix
 from tubegen.names import as_names, require_name
+from tubegen.problem.models import as_state_matrix
 
 
 class Arrays:
@@ -19,12 +20,9 @@ class Arrays:
     def __init__(self, folder: Path, names: Sequence[str]) -> None:
         self._folder, self.names = folder, tuple(names)
 
-    def square(self, key: str, value: Any) -> Array:
+    def state_matrix(self, value: Any) -> Array:
         # A square matrix of two or more rows never has one column, so two is the reading to prefer.
-        meaning = "a row and column for each state"
-        matrix = as_array(key, self.matrix(key, value, 2), (None, None), meaning)
-        limits.require_at_most("states", len(matrix))
-        return as_array(key, matrix, (len(matrix), len(matrix)), meaning)
+        return as_state_matrix(self.matrix("A", value, 2))
 
     def columns(self, key: str, value: Any, states: int, count: int | None, kind: str) -> Array:
         """A file cannot tell a single column from a row."""
@@ -60,7 +58,7 @@ class Values(Arrays):
     def __init__(self, document: Mapping[str, Any], folder: Path) -> None:
         stated = [document.get(key) for key in ("state_names", "action_names")]
         super().__init__(folder, [str(name) for names in stated if isinstance(names, list) for name in names])
-        self.A = self.square("A", document["A"])
+        self.A = self.state_matrix(document["A"])
         H = self.matrix("H", document["H"], 2)
         actions = len(H) - len(self.A) if isinstance(H, list | np.ndarray) else None
         count = len(stated[1]) if isinstance(stated[1], list) else actions

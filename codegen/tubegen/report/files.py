@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from tubegen.errors import ArgumentError
-from tubegen.files.storage import replacing
+from tubegen.files.storage import replacing, writing_to
 
 SIGNATURE = '<!DOCTYPE html>\n<html lang="en" data-generator="tubegen">'
 
@@ -20,11 +20,8 @@ def require_replaceable(path: Path) -> None:
 
 def write_report(path: Path, html: str) -> None:
     require_replaceable(path)
-    try:
-        with replacing(path) as draft:
-            draft.write_bytes(html.encode(errors="backslashreplace"))
-    except OSError as error:
-        raise ArgumentError(f"cannot write {path}: {error.strerror}; choose another place") from None
+    with writing_to(path), replacing(path) as draft:
+        draft.write_bytes(html.encode(errors="backslashreplace"))
 
 
 def _is_report(path: Path) -> bool:

@@ -1,6 +1,5 @@
 """One HTML file that needs nothing else, not even a script."""
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
 
@@ -8,7 +7,7 @@ import jinja2
 import numpy as np
 
 from tubegen.errors import ArgumentError
-from tubegen.files.storage import as_path
+from tubegen.files.storage import PathName, as_path
 from tubegen.loops.stored import loop_of
 from tubegen.names import shown
 from tubegen.report import loop_pictures, series, sets
@@ -36,7 +35,7 @@ _LOOP_PICTURES = {
 
 
 def write_html_report(
-    path: str | os.PathLike[str], mpc: Controller, history: History, *, initial: Controller | None = None
+    path: PathName, mpc: Controller, history: History, *, initial: Controller | None = None
 ) -> Path:
     """Draw a run of `train` or `simulate`. With `initial`, the sets before learning are drawn too.
 

@@ -10,8 +10,15 @@ from numpy.typing import ArrayLike
 
 from tubegen.arrays import Array, as_array, as_pair, as_reference
 from tubegen.errors import ArgumentError
-from tubegen.report import polygons
-from tubegen.report.projections import tube_sections
+from tubegen.report.projections import (
+    around_centre,
+    extent,
+    kept_by_terminal_law,
+    shadow,
+    shadow_in_window,
+    state_limits,
+    tube_sections,
+)
 from tubegen.runtime.controller import Controller
 from tubegen.sets.hull import extreme_points
 from tubegen.sets.polytope import Polytope
@@ -31,19 +38,21 @@ def state_space(
     setpoint = problem.reference if reference is None else as_reference(reference, *problem.B.shape)
     sections = tube_sections(problem, mpc.disturbance, np.eye(2), problem.horizon)
     tube = [x + section for x, section in zip(plan, sections, strict=True)]
-    on_state = ~problem.constraints.D.any(axis=1)
-    limits = Polytope(problem.constraints.C[on_state], -problem.constraints.c[on_state])
+    limits = state_limits(problem)
     points = np.vstack([*tube, setpoint[:2], problem.terminal_center[0]])
-    window = polygons.rectangle(*polygons.extent(*limits.bounding_box, points))
+    window = extent(*limits.bounding_box, points)
+
+    def seen(polytope: Polytope) -> Array:
+        return shadow_in_window(polytope, np.eye(2), *window)
 
     figure, axes = _canvas(labels)
-    _fill(axes, polygons.clip(window, limits.M, limits.m), "state constraints", "#d5e8f7")
+    _fill(axes, seen(limits), "state constraints", "#d5e8f7")
     if problem.terminal_set is True:
-        _fill(axes, polygons.admissible(problem, window, 1), "constraints under K", "#a8d8a0")
-        _fill(axes, polygons.admissible(problem, window), "robust invariant set", "#ee9a8f")
-        _fill(axes, _terminal_set(mpc, window), f"terminal set, {name}", "#7fe3e8")
+        _fill(axes, seen(kept_by_terminal_law(problem, 1)), "constraints under K", "#a8d8a0")
+        _fill(axes, seen(kept_by_terminal_law(problem)), "robust invariant set", "#ee9a8f")
+        _fill(axes, seen(mpc.terminal_set), f"terminal set, {name}", "#7fe3e8")
         for index, (other_name, other) in enumerate(earlier):
-            _outline(axes, _terminal_set(other, window), f"terminal set, {other_name}", _DASHES[index % 3])
+            _outline(axes, seen(other.terminal_set), f"terminal set, {other_name}", _DASHES[index % 3])
     for step, section in enumerate(tube):
         _fill(axes, section, None if step else "tube", "#ffe14d", alpha=0.35)
     axes.plot(*plan.T, "k.-", markersize=3, linewidth=1, label="plan")
@@ -65,13 +74,13 @@ def noise_space(
     points = as_array("samples", samples, (None, 2), "one w in each row")
 
     figure, axes = _canvas(labels)
-    _fill(axes, polygons.corners(mpc.disturbance), f"W, {name}", "#7fe3e8")
+    _fill(axes, _corners(mpc.disturbance), f"W, {name}", "#7fe3e8")
     for index, (other_name, other) in enumerate(earlier):
-        _outline(axes, polygons.corners(other.disturbance), f"W, {other_name}", _DASHES[index % 3])
+        _outline(axes, _corners(other.disturbance), f"W, {other_name}", _DASHES[index % 3])
     if true_set is not None:
-        _outline(axes, polygons.corners(true_set), "true noise set", "-")
+        _outline(axes, _corners(true_set), "true noise set", "-")
     axes.plot(*points.T, "k.", markersize=3 if len(points) < 1000 else 1, label="samples")
-    vertices = polygons.around_centre(extreme_points(points))
+    vertices = around_centre(extreme_points(points))
     axes.plot(*np.vstack([vertices, vertices[:1]]).T, "r.-", linewidth=0.8, markersize=8, label="their hull")
     return _with_legend(figure, axes)
 
@@ -85,9 +94,8 @@ def _planar(controllers: Mapping[str, Controller]) -> list[tuple[str, Controller
     return named
 
 
-def _terminal_set(mpc: Controller, window: Array) -> Array:
-    terminal = mpc.terminal_set
-    return polygons.clip(window, terminal.M, terminal.m)
+def _corners(bounded: Polytope) -> Array:
+    return shadow(bounded.farthest_point_function(), np.eye(2))
 
 
 def _canvas(labels: tuple[str, str]) -> tuple[Figure, Axes]:

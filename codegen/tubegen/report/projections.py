@@ -7,11 +7,10 @@ import numpy as np
 
 from tubegen.arrays import Array
 from tubegen.problem.problem import Problem
-from tubegen.report import polygons
 from tubegen.sets.polytope import Polytope
 from tubegen.tube.propagation import Tube
 
-_MOST_PROBES = 80
+_MOST_PROBES, _MOST_INVARIANT_STEPS = 200, 1000
 
 
 def shadow(farthest: Callable[[Array], Array], plane: Array) -> Array:
@@ -32,7 +31,7 @@ def shadow(farthest: Callable[[Array], Array], plane: Array) -> Array:
         if normal @ (point - start) > 1e-6 * np.linalg.norm(along) + 1e-12:
             corners.append(point)
             edges.extend([(start, point), (point, end)])
-    return polygons.around_centre(np.unique(corners, axis=0))
+    return around_centre(np.unique(corners, axis=0))
 
 
 def tube_sections(problem: Problem, disturbance: Polytope, plane: Array, steps: int) -> list[Array]:
@@ -40,7 +39,7 @@ def tube_sections(problem: Problem, disturbance: Polytope, plane: Array, steps: 
     farthest, sections = disturbance.farthest_point_function(), [np.zeros((1, 2))]
     closed_loop = Tube(problem).closed_loop
     for _ in range(steps):
-        sections.append(polygons.minkowski_sum(sections[-1], shadow(farthest, plane @ problem.Bw)))
+        sections.append(minkowski_sum(sections[-1], shadow(farthest, plane @ problem.Bw)))
         plane = plane @ closed_loop
     return sections
 
@@ -51,3 +50,42 @@ def shadow_in_window(polytope: Polytope, plane: Array, lower: Array, upper: Arra
     if np.isneginf(cut.support_function()(plane[:1])).any():
         return np.empty((0, 2))
     return shadow(cut.farthest_point_function(), plane)
+
+
+def kept_by_terminal_law(problem: Problem, steps: int = _MOST_INVARIANT_STEPS) -> Polytope:
+    """The states from which the terminal law keeps every constraint for `steps` steps, whatever the noise."""
+    tube = Tube(problem)
+    rest = tube.resting_point()
+    room, state = -problem.constraints.c - problem.constraints.rows @ rest, rest[: len(problem.A)]
+    rows, back_offs = map(np.array, zip(*map(tube.step, range(steps)), strict=True))
+    is_visible = np.abs(rows).max(axis=2) > 1e-6 * np.abs(tube.rows).max(axis=1)
+    return Polytope(rows[is_visible], (room - back_offs + rows @ state)[is_visible])
+
+
+def state_limits(problem: Problem) -> Polytope:
+    on_state = ~problem.constraints.D.any(axis=1)
+    return Polytope(problem.constraints.C[on_state], -problem.constraints.c[on_state])
+
+
+def extent(lower: Array, upper: Array, points: Array) -> tuple[Array, Array]:
+    """Around the limits and the points. A side without a limit ends as far again beyond the points."""
+    low, high = points.min(axis=0), points.max(axis=0)
+    spread = np.where(high > low, high - low, 1.0)
+    return (
+        np.where(np.isfinite(lower), np.minimum(lower, low), low - spread),
+        np.where(np.isfinite(upper), np.maximum(upper, high), high + spread),
+    )
+
+
+def around_centre(points: Array) -> Array:
+    """The vertices of a convex polygon, put in order."""
+    offsets = points - points.sum(axis=0) / max(len(points), 1)
+    return points[np.argsort(np.arctan2(offsets[:, 1], offsets[:, 0]))]
+
+
+def minkowski_sum(first: Array, second: Array) -> Array:
+    """A sum of convex polygons has the edges of both, in the order of their angles."""
+    pair = [around_centre(first), around_centre(second)]
+    edges = np.vstack([np.roll(polygon, -1, axis=0) - polygon for polygon in pair])
+    outline = np.cumsum(edges[np.argsort(np.arctan2(edges[:, 1], edges[:, 0]))], axis=0)
+    return np.asarray(outline - outline.min(axis=0) + first.min(axis=0) + second.min(axis=0))

@@ -16,10 +16,8 @@ def trajectories(run: Run) -> Figure:
     """Each state and action between its bounds, and then the other constraints that came closest."""
     problem, history = run.mpc.problem, run.history
     constraints, names = problem.constraints, problem.state_names + problem.action_names
-    rows, values = (
-        constraints.rows,
-        constraints.excesses(history.states, history.actions, history.next_states),
-    )
+    rows = constraints.rows
+    values = constraints.excesses(history.states, history.actions, history.next_states)
     terms = np.count_nonzero(rows, axis=1)
     mixed = sorted(np.flatnonzero(terms > 1), key=lambda i: -values[:, i].max() / np.abs(rows[i]).max())
     mixed = mixed[:_MOST_MIXED_ROWS]

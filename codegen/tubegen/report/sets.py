@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 
 from tubegen.arrays import Array
 from tubegen.problem.disturbances import disturbance_names, disturbances_of
-from tubegen.report import polygons, projections
+from tubegen.report import projections
 from tubegen.report.canvas import BLUE, CYAN, GREY, RED, YELLOW, add_legend, panels
+from tubegen.report.projections import extent, state_limits
 from tubegen.report.run import Run
 from tubegen.sets.polytope import Polytope
 
@@ -23,9 +24,7 @@ def tube(run: Run) -> Figure:
     """The plan from the first state of the run, inside its tube."""
     mpc, problem, history = run.mpc, run.problem, run.history
     plan = copy.copy(mpc).solve(history.states[0], history.references[0]).states
-    constraints = mpc.problem.constraints
-    on_state = ~constraints.D.any(axis=1)
-    limits = Polytope(constraints.C[on_state], -constraints.c[on_state])
+    limits = state_limits(mpc.problem)
     figure, views = _views(problem.state_names)
     for axes, plane in views:
         visited, centres = history.next_states @ plane.T, plan[np.isfinite(plan).all(axis=1)] @ plane.T
@@ -39,7 +38,7 @@ def tube(run: Run) -> Figure:
         if run.initial is not None and problem.terminal_set is True:
             before = projections.shadow_in_window(run.initial.terminal_set, plane, *window)
             _draw(axes, before, "terminal set at first", "none", linestyle="--")
-        if on_state.any():
+        if len(limits.m):
             _draw(axes, projections.shadow_in_window(limits, plane, *window), "limits", "none", edgecolor=RED)
         for section in sections:
             _draw(axes, section, "tube", YELLOW, alpha=0.3)
@@ -84,7 +83,7 @@ def _views(names: Sequence[str]) -> tuple[Figure, Iterator[tuple[Axes, Array]]]:
 
 def _window(limits: Polytope, plane: Array, points: Array) -> tuple[Array, Array]:
     below, above = np.split(limits.support_function()(np.vstack([-plane, plane])), 2)
-    lower, upper = polygons.extent(-below, above, points)
+    lower, upper = extent(-below, above, points)
     return lower - (upper - lower) / 25, upper + (upper - lower) / 25
 
 

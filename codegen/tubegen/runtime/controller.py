@@ -1,7 +1,6 @@
 """A generated controller, driven from Python."""
 
 import copy
-import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
@@ -20,12 +19,10 @@ from tubegen.arrays import (
     as_range,
     as_references,
     as_symmetric,
-    spread_over,
+    spread_positive,
 )
-from tubegen.errors import (
-    ArgumentError,
-    TubeError,
-)
+from tubegen.errors import ArgumentError, TubeError
+from tubegen.files.storage import PathName
 from tubegen.native.calls import pointer
 from tubegen.problem.blocks import SYMMETRIC_BLOCKS
 from tubegen.runtime.engine import Engine
@@ -56,20 +53,20 @@ class Controller:
 
     _INSTANCE: ClassVar[type[Instance]] = Instance
 
-    def __init__(self, directory: str | os.PathLike[str] | Instance) -> None:
-        self._instance = (
-            directory if isinstance(directory, Instance) else self._INSTANCE(*read_folder(directory))
+    def __init__(self, directory: PathName | Instance) -> None:
+        instance = directory if isinstance(directory, Instance) else self._INSTANCE(*read_folder(directory))
+        self.engine, self._instance, self._c, self._stated = (
+            Engine(instance),
+            instance,
+            instance.c,
+            instance.stated,
         )
-        self.engine, self._c, self._stated = Engine(self._instance), self._instance.c, self._instance.stated
-        self._nx, self._nu, self._parameters = (
-            self.engine.states,
-            self.engine.actions,
-            self.engine.manifest.parameters,
-        )
+        self._nx, self._nu = self.engine.states, self.engine.actions
+        self._parameters = self.engine.manifest.parameters
         self._records = RecordLayout(self._nx, self._nu, self._stated.horizon)
         # For `act`, in which each lookup shows.
-        self._lock, self._workspace = self._instance.lock, self._instance.workspace
-        state, reference, action = self._instance.mail
+        self._lock, self._workspace = instance.lock, instance.workspace
+        state, reference, action = instance.mail
         self._state_slot, self._reference_slot = state.data, reference.data
         self._copy_action: Callable[[], Array] = action.view(float).copy
         self._act_on_state, self._act_on_both = self._c.act_on_state, self._c.act_on_both
@@ -166,9 +163,11 @@ class Controller:
         aim = None if target is None else self.engine.as_action(target, "target")
         if target is not None and weight is None:
             weight = self.engine.overriding(np.ones(self._nu))
-        weights = None if target is None or weight is None else spread_over("weight", weight, (self._nu,))
-        if weights is not None and weights.min() < 0:
-            raise ArgumentError(f"weight must not be negative; got {weights.min():g}")
+        weights = (
+            None
+            if target is None or weight is None
+            else spread_positive("weight", weight, (self._nu,), or_zero=True)
+        )
         return self.engine.explore(state, setpoint, tilt, weights, aim)[0]
 
     def value_gradient(
@@ -274,10 +273,8 @@ class Controller:
     @property
     def terminal_set(self) -> Polytope:
         """The terminal rows in use: over `x_N` and none redundant or, if tracking, over the last stage."""
-        capacity, is_tracking = (
-            self.engine.manifest.terminal_capacity,
-            self._stated.terminal_set == "tracking",
-        )
+        capacity = self.engine.manifest.terminal_capacity
+        is_tracking = self._stated.terminal_set == "tracking"
         rows, bounds = np.empty((capacity, self._nx + is_tracking * self._nu)), np.empty(capacity)
         count = self._instance.call(self._c.terminal_set, rows, bounds) * bool(
             self._stated.constraint_names or not is_tracking
@@ -353,6 +350,6 @@ class Controller:
 def as_controller(mpc: object) -> Controller:
     if not isinstance(mpc, Controller):
         raise ArgumentError(
-            "mpc must be a Controller; make one with tubegen.compile(problem), or tubegen.load"
+            "mpc must be a controller; make one with tubegen.compile(problem), or tubegen.load"
         )
     return mpc

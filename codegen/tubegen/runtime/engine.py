@@ -141,13 +141,8 @@ class Engine:
     def snapshot(self) -> Snapshot:
         instance = self._instance
         with instance.lock:
-            return Snapshot(
-                self.manifest,
-                instance.to_blob(),
-                self._layout(),
-                instance.memory.copy(),
-                instance.running_state(),
-            )
+            blob, memory = instance.to_blob(), instance.memory.copy()
+            return Snapshot(self.manifest, blob, self._layout(), memory, instance.running_state())
 
     def restore(self, snapshot: Snapshot) -> bool:
         """Returns whether the C is the same, which brings back every bit, and the warm start too.

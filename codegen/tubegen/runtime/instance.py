@@ -1,5 +1,6 @@
 """A built library with a workspace of its own, and the plumbing between them and NumPy."""
 
+import struct
 import threading
 import zlib
 from collections.abc import Iterator, Mapping
@@ -12,11 +13,11 @@ from tubegen.arrays import Array
 from tubegen.errors import ArgumentError, SolveError, TubeError, terminal_set_undetermined, tube_does_not_fit
 from tubegen.native.calls import pointer
 from tubegen.native.toolchain import build_library
-from tubegen.runtime.blob import pack_blob
 from tubegen.runtime.library import Code, Library, control_only_error, ffi
 from tubegen.runtime.manifest import Manifest, is_library_source
 
 _CACHE_LINE = 64
+_BLOB_FORMAT = 1
 
 
 class Instance:
@@ -100,10 +101,17 @@ class Instance:
         return self.manifest.parameters.split(self.parameters())
 
     def to_blob(self) -> bytes:
+        """`tube/blob.h` describes the format, and reads it."""
         if self.manifest.control_only:
             raise control_only_error()
         with self.lock:
-            return pack_blob(self.manifest.identity, np.append(self.parameters(), self.enlargement()))
+            numbers = np.append(self.parameters(), self.enlargement())
+        body = struct.pack(
+            "<4sI8sI", b"TUBE", _BLOB_FORMAT, bytes.fromhex(self.manifest.identity), len(numbers)
+        )
+        with np.errstate(over="ignore"):  # a single-precision target refuses the infinity
+            body += numbers.astype("<f8").tobytes() + numbers.astype("<f4").tobytes()
+        return body + struct.pack("<I", zlib.crc32(body))
 
     def load_blob(self, blob: bytes) -> None:
         with self.lock:

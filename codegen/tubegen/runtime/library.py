@@ -61,26 +61,15 @@ ffi.cdef(re.sub(r"(\w+)\(", rf"\1{_SUFFIX}(", _DECLARATIONS))
 
 
 class Code(IntEnum):
-    """The C enum `NAME_error`."""
+    """The members of the C enum `NAME_error` that Python tells apart."""
 
     OK = 0
     NOT_FINITE = 1
-    EMPTY_DISTURBANCE = 2
-    UNBOUNDED_DISTURBANCE = 3
     TUBE_DOES_NOT_FIT = 4
     TERMINAL_SET_UNDETERMINED = 5
-    UNSTABLE_FEEDBACK = 6
-    NOT_STRICTLY_CONVEX = 7
     ILL_CONDITIONED = 8
     NO_SOLUTION = 9
-    NOT_INITIALISED = 10
-    OUT_OF_BOUNDS = 11
-    FLAT_DISTURBANCE = 12
     NOT_DIFFERENTIABLE = 13
-    DAMAGED_BLOB = 14
-    FOREIGN_BLOB = 15
-    UNEXPLAINED_STEP = 16
-    UNKNOWN_LIMIT = 17
 
 
 def control_only_error() -> ArgumentError:

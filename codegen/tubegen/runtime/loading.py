@@ -1,15 +1,15 @@
 """Opens generated sources as the kind of controller that they hold."""
 
-import os
 from collections.abc import Mapping
 
+from tubegen.files.storage import PathName
 from tubegen.runtime.controller import Controller
 from tubegen.runtime.instance import Instance, LoopInstance
 from tubegen.runtime.loop_controller import LoopController
 from tubegen.runtime.manifest import Manifest, read_folder
 
 
-def load(directory: str | os.PathLike[str]) -> Controller:
+def load(directory: PathName) -> Controller:
     """The controller of a generated folder, built first if the cache does not have it.
 
     That of a loop is a `LoopController`.

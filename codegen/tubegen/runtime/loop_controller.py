@@ -1,6 +1,5 @@
 """A generated loop, driven from Python by its readings and setpoints."""
 
-import os
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,6 +7,7 @@ import numpy as np
 
 from tubegen.arrays import FLOAT, Array
 from tubegen.errors import ArgumentError
+from tubegen.files.storage import PathName
 from tubegen.native.calls import pointer
 from tubegen.problem.signals import (
     Limits,
@@ -52,15 +52,11 @@ class LoopController(Controller):
     _INSTANCE = LoopInstance
     _instance: LoopInstance
 
-    def __init__(self, directory: str | os.PathLike[str] | Instance) -> None:
+    def __init__(self, directory: PathName | Instance) -> None:
         super().__init__(directory)
         signals = self._instance.signals
-        self._inputs, self._outputs, self._sensors, self._measured = (
-            signals.inputs,
-            signals.outputs,
-            signals.sensors,
-            signals.measured,
-        )
+        self._inputs, self._outputs, self._sensors = signals.inputs, signals.outputs, signals.sensors
+        self._measured = signals.measured
         self._slots = step_query(signals, self._stated.horizon)
         self._query, self._step = pointer(self._slots.whole), self._c.step
 

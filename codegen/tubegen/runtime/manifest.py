@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
@@ -14,19 +13,13 @@ import numpy as np
 
 from tubegen.arrays import Array
 from tubegen.errors import ArgumentError
-from tubegen.files.storage import digest
+from tubegen.files.storage import PathName, as_path, digest
 from tubegen.problem.stored import StoredProblem
 
 MANIFEST_FILE = "tubegen.json"
 FORMAT = 1
 
 _INSIDE_FOLDER = re.compile(r"(\w+/)*\w+(\.\w+)?", re.ASCII)
-
-
-def as_folder(directory: str | os.PathLike[str]) -> Path:
-    if not isinstance(directory, str | os.PathLike):
-        raise ArgumentError(f"directory must be a path; got {directory!r:.80}")
-    return Path(directory)
 
 
 @dataclass(frozen=True)
@@ -147,9 +140,9 @@ def is_library_source(relative: str) -> bool:
     return relative.endswith((".c", ".h")) and not relative.startswith(("example/", "selftest/"))
 
 
-def read_folder(directory: str | os.PathLike[str]) -> tuple[Manifest, dict[str, bytes]]:
+def read_folder(directory: PathName) -> tuple[Manifest, dict[str, bytes]]:
     """With the files of the library and its binding. The folder itself is only read."""
-    manifest, sources = Manifest.read(folder := as_folder(directory)), {}
+    manifest, sources = Manifest.read(folder := as_path(directory, "directory")), {}
     for relative, expected in manifest.files.items():
         if not is_library_source(relative):
             continue

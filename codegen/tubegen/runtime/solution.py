@@ -90,16 +90,8 @@ class RecordLayout:
         status, iterations, value, slack = record[:4].tolist()
         states = record[4 : self._actions_start].reshape(self._states_shape)
         actions = record[self._actions_start :].reshape(self._actions_shape)
-        return Solution(
-            actions[0].copy(),
-            value,
-            states,
-            actions,
-            slack,
-            int(iterations),
-            STATUSES[int(status)],
-            relaxations,
-        )
+        counted = int(iterations), STATUSES[int(status)]
+        return Solution(actions[0].copy(), value, states, actions, slack, *counted, relaxations)
 
     def batch(self, records: Array) -> BatchSolution:
         status, iterations, value, slack = records[:, :4].T

@@ -1,6 +1,8 @@
-"""The convex hull of points, kept as its vertices."""
+"""Vertices: of the convex hull of points, and of a bounded polytope."""
 
+import math
 from functools import cache
+from itertools import combinations
 from typing import Any
 
 import cffi
@@ -8,7 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tubegen.arrays import Array, as_array, frozen
+from tubegen.errors import ArgumentError
 from tubegen.native.calls import open_sources, own_sources, owned, pointer
+from tubegen.sets.polytope import Polytope
+
+_MOST_CANDIDATES = 200_000
 
 OUT_OF_MEMORY = -2
 SOURCES = own_sources("tubegen.sets")
@@ -74,3 +80,21 @@ def _view(doubles: Any, *shape: int) -> Array:
     """The C array itself, which is valid until the C next changes."""
     count = int(np.prod(shape))
     return np.frombuffer(ffi.buffer(doubles, 8 * count)).reshape(shape) if count else np.empty(shape)
+
+
+def vertices_of(polytope: Polytope) -> Array:
+    """Tries every choice of facets. Qhull would be quicker, but needs a point strictly inside."""
+    if polytope.vertices is not None:
+        return polytope.vertices.copy()
+    facets, dimension = polytope.M.shape
+    if math.comb(facets, dimension) > _MOST_CANDIDATES:
+        raise ArgumentError("prior has too many facets; give it as a box, or by Polytope.from_vertices")
+    lower, upper = polytope.bounding_box
+    units = np.maximum(np.abs(lower), np.abs(upper))
+    rows = polytope.M * np.where(units > 0, units, 1.0)
+    lengths = np.maximum(np.linalg.norm(rows, axis=1), np.finfo(float).tiny)
+    rows, bounds = rows / lengths[:, None], polytope.m / lengths
+    choices = np.array(list(combinations(range(facets), dimension)))
+    choices = choices[np.linalg.svd(rows[choices], compute_uv=False)[:, -1] > 1e-10]
+    points = np.linalg.solve(rows[choices], bounds[choices, None])[..., 0]
+    return extreme_points(points[(points @ rows.T <= bounds + 1e-9).all(axis=1)] * units).copy()

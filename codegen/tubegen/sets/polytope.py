@@ -1,8 +1,8 @@
 """Polytopes given by their facets or by their vertices."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -118,6 +118,11 @@ class Polytope:
         identity = np.eye(self.dimension)
         return self._vertices is None and np.array_equal(self.M, np.vstack([identity, -identity]))
 
+    @property
+    def stated(self) -> dict[str, Array]:
+        """`M` and `m`, or `vertices`: the form in which it was given."""
+        return {"M": self.M, "m": self.m} if self._vertices is None else {"vertices": self._vertices}
+
     def shrunk(self, factor: float, pivot: Array) -> "Polytope":
         """Toward `pivot`. Expressions stay so, since a problem may learn their parameters."""
         entries, shift = self.expressions, (1 - factor) * pivot
@@ -134,3 +139,7 @@ class Polytope:
         if self._vertices is not None:
             return f"Polytope.from_vertices({self._vertices.tolist()})"
         return f"Polytope(M={self.M.tolist()}, m={self.m.tolist()})"
+
+
+def polytope_of(stated: Mapping[str, Any]) -> Polytope:
+    return Polytope.from_vertices(stated["vertices"]) if "vertices" in stated else Polytope(**stated)

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.stats
 
-from tubegen.arrays import Array, as_count, as_number
+from tubegen.arrays import Array, as_count
 from tubegen.errors import ArgumentError
+from tubegen.identification.risk import as_confidence
 from tubegen.runtime.controller import Controller
 from tubegen.simulation.runner import Environment, simulate
 from tubegen.simulation.summary import summarise
@@ -50,8 +51,7 @@ def compare(
         raise ArgumentError("seeds must list two or more different seeds, as range(10) does")
     if as_count("skip", skip, least=0) >= as_count("steps", steps):
         raise ArgumentError(f"skip is {skip}, which leaves none of the {steps} steps")
-    if not 0 < as_number("confidence", confidence) < 1:
-        raise ArgumentError(f"confidence must be between 0 and 1; got {confidence}")
+    as_confidence(confidence)
     scores: dict[str, Score] = {}
     for name, mpc in controllers.items():
         runs = [simulate(copy.copy(mpc), env, steps, seed=seed) for seed in listed]

@@ -1,6 +1,7 @@
 """The record of a closed loop."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -55,16 +56,13 @@ def blank_history(mpc: Controller, steps: int, states: int, references: int) -> 
     def blank(*shape: int) -> Array:
         return np.full((steps, *shape), np.nan)
 
-    return History(
-        states=blank(states),
-        actions=blank(mpc.engine.actions),
-        costs=blank(),
-        next_states=blank(states),
-        references=blank(references),
-        violations=blank(),
-        td_errors=blank(),
-        seconds=blank(),
-        relaxed=np.zeros(steps, dtype=bool),
-        certified=np.zeros(steps, dtype=bool),
-        parameters={block: blank(*shape) for block, shape in mpc.engine.manifest.parameters.shapes.items()},
-    )
+    widths = {
+        "states": states,
+        "actions": mpc.engine.actions,
+        "next_states": states,
+        "references": references,
+    }
+    rows: dict[str, Any] = {name: blank(width) for name, width in widths.items()}
+    rows |= {name: blank() for name in ("costs", "violations", "td_errors", "seconds")}
+    rows |= {name: np.zeros(steps, dtype=bool) for name in ("relaxed", "certified")}
+    return History(**rows, parameters={block: blank(*value.shape) for block, value in mpc.parameters.items()})

@@ -1,17 +1,17 @@
 """The linear example of Zanon and Gros: a double integrator with noise on an octagon."""
 
 from collections.abc import Iterable
-from typing import Any, Literal
+from typing import Literal
 
 import gymnasium
 import numpy as np
-from numpy.typing import ArrayLike
 
-from tubegen.arrays import Array, as_array, as_count
+from tubegen.arrays import Array, as_count
 from tubegen.errors import ArgumentError
 from tubegen.problem.constraints import Constraints
 from tubegen.problem.problem import Problem
 from tubegen.sets.polytope import Polytope
+from tubegen.simulation.model_plant import ModelPlant
 
 _A = np.array([[1.0, 0.1], [0.0, 1.0]])
 _B = np.array([[0.05], [0.1]])
@@ -36,7 +36,7 @@ def linear_problem(learn: Iterable[str] = ("M", "m")) -> Problem:
     )
 
 
-class LinearPlant(gymnasium.Env[Array, Array]):
+class LinearPlant(ModelPlant):
     """Position and speed under one force, starting at rest at the origin. It never ends an episode.
 
     The position's reference is `"printed"` (1 from step 25 to 120, else -1, repeated every 200 steps)
@@ -49,9 +49,10 @@ class LinearPlant(gymnasium.Env[Array, Array]):
         self._held = reference == "held"
         angles = np.arange(8) * np.pi / 4
         self.noise_set = Polytope(np.column_stack([np.cos(angles), np.sin(angles)]), np.full(8, _INRADIUS))
-        self.observation_space = gymnasium.spaces.Box(-np.inf, np.inf, (2,), np.float64)
+        super().__init__(
+            model := linear_problem(()), self._noise, model, np.zeros(2), np.array([1.0, 0.0, 0.0])
+        )
         self.action_space = gymnasium.spaces.Box(-_MAX_ACTION, _MAX_ACTION, (1,), np.float64)
-        self._state, self._time = np.zeros(2), 0
 
     def disturbances(self, count: int, seed: int | None = None) -> Array:
         """Samples of the noise, as an earlier run would give. They are independent of any episode's."""
@@ -59,22 +60,8 @@ class LinearPlant(gymnasium.Env[Array, Array]):
         rng = np.random.default_rng(seed).spawn(1)[0]
         return np.array([self._noise(rng) for _ in range(as_count("count", count, least=0))]).reshape(-1, 2)
 
-    def reset(
-        self, *, seed: int | None = None, options: dict[str, Any] | None = None
-    ) -> tuple[Array, dict[str, Any]]:
-        super().reset(seed=seed)
-        self._state, self._time = np.zeros(2), 0
-        return self._state.copy(), {"reference": self._reference()}
-
-    def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        force = as_array("action", action, (1,))
-        error = np.concatenate([self._state, force]) - self._reference()
-        self._state = _A @ self._state + _B @ force + self._noise(self.np_random)
-        self._time += 1
-        return self._state.copy(), -float(error @ _H @ error), False, False, {"reference": self._reference()}
-
     def _reference(self) -> Array:
-        return np.array([1.0 if self._held or 25 <= self._time % _PERIOD <= 120 else -1.0, 0.0, 0.0])
+        return self.reference * (1 if self._held or 25 <= self._time % _PERIOD <= 120 else -1) + 0.0
 
     def _noise(self, rng: np.random.Generator) -> Array:
         while True:  # five draws in six land in the octagon

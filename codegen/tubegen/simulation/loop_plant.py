@@ -20,6 +20,7 @@ from tubegen.problem.signals import Signals, as_finite, as_rows
 from tubegen.runtime.loop_controller import LoopController
 from tubegen.sets.polytope import Polytope
 from tubegen.simulation import noise as draws
+from tubegen.simulation.model_plant import unbounded_space
 from tubegen.tube.tightening import Tightening
 
 # The default setpoints go this far toward each end of what an output can hold, and stay for some horizons.
@@ -66,9 +67,8 @@ class LoopPlant(gymnasium.Env[Array, Array]):
         else:
             self._setpoints, self._repeats = as_rows("setpoint", setpoint, model.outputs, outputs), False
             as_finite("setpoint", self._setpoints.sum(axis=0), model.outputs)
-        self.observation_space, self.action_space = (
-            gymnasium.spaces.Box(-np.inf, np.inf, (len(names),), np.float64)
-            for names in (model.sensors, model.inputs)
+        self.observation_space, self.action_space = map(
+            unbounded_space, (len(model.sensors), len(model.inputs))
         )
 
     def setpoints(self, steps: int) -> Array:
@@ -110,10 +110,8 @@ class LoopPlant(gymnasium.Env[Array, Array]):
                 raise ArgumentError("noise holds no samples; give at least one")
             self._draw, self._jumps_every_step = draws.resampled(samples), False
             return
-        kind, bounded = (
-            as_choice("noise", noise, draws.KINDS),
-            bounded or _point(np.zeros(len(plant.sensors))),
-        )
+        kind = as_choice("noise", noise, draws.KINDS)
+        bounded = bounded or _point(np.zeros(len(plant.sensors)))
         if kind == "none":
             bounded = _point(
                 np.concatenate([np.zeros(len(plant.sensors)), usual_measured(plant) - plant.measured_point])

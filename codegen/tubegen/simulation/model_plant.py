@@ -5,8 +5,9 @@ from typing import Any
 
 import gymnasium
 import numpy as np
+from numpy.typing import ArrayLike
 
-from tubegen.arrays import Array
+from tubegen.arrays import Array, as_array
 from tubegen.errors import ArgumentError
 from tubegen.problem.problem import Problem
 from tubegen.problem.transitions import Transitions
@@ -18,21 +19,8 @@ class ModelPlant(gymnasium.Env[Array, Array]):
 
     def __init__(self, model: Problem, noise: Noise, costs: Problem, start: Array, reference: Array) -> None:
         self.model, self.noise, self.reference = model, noise, reference
-        self._costs, self._start, self._state = costs, start, start
-        self.observation_space, self.action_space = (
-            gymnasium.spaces.Box(-np.inf, np.inf, (size,), np.float64) for size in model.B.shape
-        )
-
-    def cost_function(self) -> Any:
-        """The stage cost, as `tune` takes it."""
-        import casadi as ca  # slow to import
-
-        nx, nu = self.model.B.shape
-        state, action, reference = (ca.SX.sym("z", size) for size in (nx, nu, nx + nu))
-        error = ca.vertcat(state, action) - reference
-        return ca.Function(
-            "cost", [state, action, reference], [ca.dot(ca.DM(self._costs.H) @ error + self._costs.h, error)]
-        )
+        self.costs, self._start, self._state, self._time = costs, start, start, 0
+        self.observation_space, self.action_space = map(unbounded_space, model.B.shape)
 
     def steps_from_rest(self, count: int, rest: tuple[Array, Array], rng: np.random.Generator) -> Transitions:
         model, (state, action) = self.model, rest
@@ -44,16 +32,20 @@ class ModelPlant(gymnasium.Env[Array, Array]):
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Array, dict[str, Any]]:
         super().reset(seed=seed)
-        self._state = self._start
-        return self._state.copy(), {"reference": self.reference}
+        self._state, self._time = self._start, 0
+        return self._state.copy(), {"reference": self._reference()}
 
-    def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        model, error = self.model, np.concatenate([self._state, action]) - self.reference
-        cost = float((error @ self._costs.H + self._costs.h) @ error)
+    def step(self, action: ArrayLike) -> tuple[Array, float, bool, bool, dict[str, Any]]:
+        model, action = self.model, as_array("action", action, self.model.B.shape[1:])
+        error, self._time = np.concatenate([self._state, action]) - self._reference(), self._time + 1
+        cost = float((error @ self.costs.H + self.costs.h) @ error)
         self._state = (
             model.A @ self._state + model.B @ action + model.b + model.Bw @ self.noise(self.np_random)
         )
-        return self._state.copy(), -cost, False, False, {"reference": self.reference}
+        return self._state.copy(), -cost, False, False, {"reference": self._reference()}
+
+    def _reference(self) -> Array:
+        return self.reference
 
 
 def read_plant(path: Path, stated: Problem) -> Problem:
@@ -67,3 +59,7 @@ def read_plant(path: Path, stated: Problem) -> Problem:
             f"{path} has sampling_time {plant.sampling_time}, but the controller has {stated.sampling_time}"
         )
     return plant
+
+
+def unbounded_space(size: int) -> Any:
+    return gymnasium.spaces.Box(-np.inf, np.inf, (size,), np.float64)

@@ -30,19 +30,19 @@ def on_vertices(bounded: Polytope) -> Noise:
     if bounded.is_box:
         lower, upper = bounded.bounding_box
         return lambda rng: np.where(rng.random(len(lower)) < 0.5, lower, upper)
-    return resampled(_some_vertices(bounded))
+    return resampled(some_vertices(bounded))
 
 
 def inside(bounded: Polytope) -> Noise:
     """Uniform in a box. Any other set may be flat or fill little of its box, so its vertices are mixed."""
     if bounded.is_box:
         return lambda rng: rng.uniform(*bounded.bounding_box)
-    vertices = _some_vertices(bounded)
+    vertices = some_vertices(bounded)
     count = bounded.dimension + 1
     return lambda rng: rng.dirichlet(np.full(count, 0.5)) @ rng.choice(vertices, count)
 
 
-def _some_vertices(bounded: Polytope) -> Array:
+def some_vertices(bounded: Polytope) -> Array:
     lower, upper = bounded.bounding_box
     directions = np.random.default_rng(0).normal(size=(_VERTICES_FOR_EACH_STATE * len(lower), len(lower)))
     farthest = bounded.farthest_point_function()

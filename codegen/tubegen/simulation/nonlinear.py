@@ -9,7 +9,7 @@ import cffi
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tubegen.arrays import Array, as_array, as_count, as_number
+from tubegen.arrays import Array, as_array, as_count, as_positive
 from tubegen.errors import ArgumentError
 from tubegen.native.calls import open_sources
 
@@ -42,9 +42,7 @@ class NonlinearModel:
         state, held = symbols[0], symbols[1 : len(sizes)]
         following, *cost = function.call([state, *held])
         if sampling_time is not None:
-            period = as_number("sampling_time", sampling_time)
-            if period <= 0:
-                raise ArgumentError(f"sampling_time must be positive; got {period:g}")
+            period = as_positive("sampling_time", sampling_time)
             steps = as_count("substeps", substeps)
             following = state
             for _ in range(steps):
@@ -78,13 +76,8 @@ class NonlinearModel:
 
     def _point(self, state: ArrayLike, action: ArrayLike, disturbance: ArrayLike | None) -> Array:
         noise = np.zeros(self.disturbances) if disturbance is None else disturbance
-        return np.concatenate(
-            [
-                as_array("state", state, (self.states,)),
-                as_array("action", action, (self.actions,)),
-                as_array("disturbance", noise, (self.disturbances,)),
-            ]
-        )
+        stage = as_array("state", state, (self.states,)), as_array("action", action, (self.actions,))
+        return np.concatenate([*stage, as_array("disturbance", noise, (self.disturbances,))])
 
     @cached_property
     def _simulator(self) -> "_Compiled":

@@ -75,10 +75,8 @@ class Tightening:
         self.terminal_rows, self.terminal_origins = tracking.rows, tracking.origins
         self.terminal_bounds = -self._offsets[tracking.constraints] - tracking.back_offs - tracking.margins
         self.capacity = tracking.capacity
-        gains, limits = (
-            tracking.steady_gains,
-            -self._offsets - tracking.steady_back_offs - tracking.steady_margins,
-        )
+        gains = tracking.steady_gains
+        limits = -self._offsets - tracking.steady_back_offs - tracking.steady_margins
         self.steady_rows = gains, limits
         state, action = problem.terminal_center
         held = self._point_within(gains, limits, action + problem.K @ state, tolerance)

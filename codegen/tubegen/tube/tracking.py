@@ -16,7 +16,7 @@ from tubegen.arrays import Array
 from tubegen.errors import tracking_set_undetermined
 from tubegen.problem.problem import Problem
 from tubegen.tube.propagation import Tube
-from tubegen.tube.steady import SHARE, Room, room_of
+from tubegen.tube.room import SHARE, Room, room_of
 
 DEFAULT_ROW_LIMIT = 20_000
 # As in the C: the share of its peak at which a transient is nothing, and the zero of a sum cut off there.

@@ -25,33 +25,21 @@ static double seconds_since(struct timespec start)
 
 static int worse(int one, int other) { return one > other ? one : other; }
 
-/* `reset`, if given, runs before each solve, off the clock. */
-EXPORT int time_solves(solver solve, resetter reset, void *workspace, int steps, int nx, int nu,
-                       const double *states, const double *references, double *actions, double *seconds)
+/* `reset`, if given, runs before each solve, off the clock. `differentiate`, if given, is timed in its place. */
+EXPORT int time_solves(void *workspace, solver solve, resetter reset, differentiator differentiate, int steps, int nx,
+                       int nu, double *states, double *references, double *actions, double *gradient, double *seconds)
 {
     int worst = 0;
     for (int step = 0; step < steps; ++step) {
         if (reset) reset(workspace);
-        const struct timespec start = now();
-        const int status = solve(workspace, states + step * nx, references + step * (nx + nu), actions + step * nu);
+        struct timespec start = now();
+        int status = solve(workspace, states + step * nx, references + step * (nx + nu), actions + step * nu);
+        if (differentiate) {
+            start = now();
+            status = differentiate(workspace, gradient, NULL);
+        }
         seconds[step] = seconds_since(start);
         worst = worse(worst, status);
-    }
-    return worst;
-}
-
-/* The solve before each gradient is off the clock. */
-EXPORT int time_gradients(solver solve, differentiator differentiate, void *workspace, int steps, int nx, int nu,
-                          const double *states, const double *references, double *action, double *gradient,
-                          double *seconds)
-{
-    int worst = 0;
-    for (int step = 0; step < steps; ++step) {
-        (void)solve(workspace, states + step * nx, references + step * (nx + nu), action);
-        const struct timespec start = now();
-        const int error = differentiate(workspace, gradient, NULL);
-        seconds[step] = seconds_since(start);
-        worst = worse(worst, error);
     }
     return worst;
 }

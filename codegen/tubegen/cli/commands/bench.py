@@ -12,7 +12,9 @@ from tubegen.arrays import as_count
 from tubegen.bench import peers, tables
 from tubegen.bench.contest import compare
 from tubegen.bench.queries import usual_queries
+from tubegen.cli.closed_loop import as_steps
 from tubegen.cli.controllers import add_controller_argument, read_stated
+from tubegen.cli.options import add_option
 from tubegen.cli.outcome import Outcome
 
 _PASSES = 5
@@ -21,13 +23,13 @@ _SECONDS_A_PASS = 0.5
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_controller_argument(parser)
-    parser.add_argument("--steps", type=int, default=600, help="of the closed loop (default: %(default)s)")
-    parser.add_argument("--seed", type=int, default=0, help="of the closed loop (default: %(default)s)")
+    add_option(parser, "--steps", int, None, "of the closed loop", 600)
+    add_option(parser, "--seed", int, None, "of the closed loop", 0)
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
 
-    steps, seed = as_count("--steps", arguments.steps), as_count("--seed", arguments.seed, least=0)
+    steps, seed = as_steps(arguments.steps), as_count("--seed", arguments.seed, least=0)
     mpc = tubegen.compile(read_stated(arguments.controller))
     problem, is_loop = mpc.problem, isinstance(mpc, tubegen.LoopController)
     whole = usual_queries(mpc, steps, seed)

@@ -9,7 +9,8 @@ from pathlib import Path
 
 import tubegen
 from tubegen.cli.controllers import read_problem_file
-from tubegen.cli.log_options import add_confidence_option, add_log_options, read_log_with_options
+from tubegen.cli.log_options import add_log_options, read_log_with_options
+from tubegen.cli.options import add_confidence_option, add_option, add_switch
 from tubegen.cli.outcome import Outcome
 from tubegen.errors import ArgumentError
 from tubegen.files.storage import require_new
@@ -21,20 +22,12 @@ from tubegen.tube.tightening import refusal_of
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("problem", type=Path, metavar="PROBLEM.toml", help="the problem file")
     parser.add_argument("log", type=Path, metavar="LOG.csv", help="a column for each state and action")
-    parser.add_argument(
-        "-o", "--output", type=Path, metavar="FILE", help="a new file (default: PROBLEM-fitted.toml)"
-    )
-    parser.add_argument("--model", action="store_true", help="also fit A, B and b, by least squares")
+    add_option(parser, "--output", Path, "FILE", "a new file (default: PROBLEM-fitted.toml)")
+    add_switch(parser, "--model", "also fit A, B and b, by least squares")
     parser.add_argument(
         "--shape", choices=("box", "hull"), help="of the set (default: the form that it has, or else a box)"
     )
-    parser.add_argument(
-        "--margin",
-        type=float,
-        default=0.0,
-        metavar="FRACTION",
-        help="0.2 stretches the set by 20%% (default: 0)",
-    )
+    add_option(parser, "--margin", float, "FRACTION", "0.2 stretches the set by 20%%", 0.0)
     add_confidence_option(parser)
     add_log_options(parser)
 

@@ -13,24 +13,18 @@ from tubegen.cli.controllers import (
     open_controller,
     read_problem_file,
 )
+from tubegen.cli.options import add_option, add_switch
 from tubegen.cli.outcome import Outcome
 from tubegen.files.storage import require_new, write_new
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_controller_argument(parser)
-    parser.add_argument("-o", "--output", type=Path, metavar="DIR", help="default: generated/NAME")
+    add_option(parser, "--output", Path, "DIR", "default: generated/NAME")
     parser.add_argument("--precision", choices=("double", "single"), default="double", help="default: double")
-    parser.add_argument(
-        "--control-only",
-        action="store_true",
-        help="leave out updates and gradients; keep the tables in flash",
-    )
-    parser.add_argument(
-        "--blob",
-        type=Path,
-        metavar="FILE",
-        help="also write the parameters to a new file, for a running target",
+    add_switch(parser, "--control-only", "leave out updates and gradients; keep the tables in flash")
+    add_option(
+        parser, "--blob", Path, "FILE", "also write the parameters to a new file, for a running target"
     )
 
 

@@ -13,8 +13,8 @@ import tubegen
 from tubegen.cli.controllers import name_after
 from tubegen.cli.log_options import add_log_options, log_options
 from tubegen.cli.loop_room import setpoint_lines
+from tubegen.cli.options import add_option, add_repeated, name_and_number
 from tubegen.cli.outcome import Outcome
-from tubegen.cli.plant_options import name_and_number
 from tubegen.files.storage import require_new
 from tubegen.identification.first_loop import first_loop
 from tubegen.identification.identify import identify_log
@@ -36,38 +36,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
             metavar="COLUMN",
             help=f"the columns {meaning}, by header or by number from 1",
         )
-    parser.add_argument(
-        "-o",
-        "--output",
-        type=Path,
-        default="loop.toml",
-        metavar="FILE",
-        help="a new file (default: %(default)s)",
-    )
-    parser.add_argument(
-        "--sampling-time", type=float, metavar="TIME", help="default: by the log's clock, or 1"
-    )
-    parser.add_argument(
+    add_option(parser, "--output", Path, "FILE", "a new file", "loop.toml")
+    add_option(parser, "--sampling-time", float, "TIME", "default: by the log's clock, or 1")
+    add_repeated(
+        parser,
         "--limit",
-        action="append",
-        type=_name_and_limits,
-        metavar="NAME=LOWER:UPPER",
-        help="the limits of an input or an output; leave a side empty for none; may be repeated",
+        _name_and_limits,
+        "NAME=LOWER:UPPER",
+        "the limits of an input or an output; leave a side empty for none",
     )
-    parser.add_argument(
-        "--move",
-        action="append",
-        type=name_and_number,
-        metavar="NAME=SIZE",
-        help="the largest change of an input in one step; may be repeated",
-    )
-    parser.add_argument("--horizon", type=int, default=20, metavar="STEPS", help="default: %(default)s")
-    parser.add_argument(
-        "--margin",
-        type=float,
-        default=0.2,
-        metavar="FRACTION",
-        help="by which the noise set is wider than the log's errors (default: %(default)s)",
+    add_repeated(parser, "--move", name_and_number, "NAME=SIZE", "the largest change of an input in one step")
+    add_option(parser, "--horizon", int, "STEPS", "of the plan", 20)
+    add_option(
+        parser, "--margin", float, "FRACTION", "by which the noise set is wider than the log's errors", 0.2
     )
     add_log_options(parser)
 

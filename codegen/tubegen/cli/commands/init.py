@@ -4,6 +4,7 @@ import argparse
 from pathlib import Path
 
 from tubegen.cli.controllers import name_after
+from tubegen.cli.options import add_switch
 from tubegen.cli.outcome import Outcome
 from tubegen.files.storage import write_new
 
@@ -103,9 +104,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file", type=Path, nargs="?", default="problem.toml", metavar="FILE", help="default: %(default)s"
     )
-    parser.add_argument(
-        "--loop", action="store_true", help="for a plant with measured outputs, and not states"
-    )
+    add_switch(parser, "--loop", "for a plant with measured outputs, and not states")
 
 
 def run(arguments: argparse.Namespace) -> Outcome:

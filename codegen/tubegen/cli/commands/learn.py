@@ -9,10 +9,10 @@ import textwrap
 from dataclasses import asdict
 from pathlib import Path
 
-from tubegen.arrays import as_number
+from tubegen.arrays import as_positive
 from tubegen.cli.closed_loop import add_report_option, as_steps, progress_bar, summary_lines
 from tubegen.cli.controllers import is_checkpoint, open_controller
-from tubegen.cli.log_options import add_confidence_option
+from tubegen.cli.options import add_confidence_option, add_option
 from tubegen.cli.outcome import Outcome
 from tubegen.cli.plant_options import add_plant_options, plant_from_options, plant_warnings
 from tubegen.errors import ArgumentError
@@ -30,27 +30,24 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "controller", type=Path, metavar="CONTROLLER", help="a problem file or a generated folder"
     )
-    parser.add_argument(
-        "-o", "--output", type=Path, metavar="FILE", help="the checkpoint (default: NAME.ckpt)"
-    )
+    add_option(parser, "--output", Path, "FILE", "the checkpoint (default: NAME.ckpt)")
     parser.add_argument(
         "--method",
         choices=("q-learning", "lstd", "policy-gradient", "tune"),
         help="tune works offline from --log, and is the default with one; otherwise q-learning",
     )
-    parser.add_argument("--steps", type=int, help="of the plant (default: 2000), or of tune (default: 100)")
-    parser.add_argument("--step-size", type=float, metavar="SIZE", help="of an online method (default: 0.1)")
-    parser.add_argument(
-        "--explore", type=float, metavar="SPREAD", help="of safe noise on the actions of an online method"
-    )
-    parser.add_argument(
+    add_option(parser, "--steps", int, None, "of the plant (default: 2000), or of tune (default: 100)")
+    add_option(parser, "--step-size", float, "SIZE", "of an online method (default: 0.1)")
+    add_option(parser, "--explore", float, "SPREAD", "of safe noise on the actions of an online method")
+    add_option(
+        parser,
         "--margin",
-        type=float,
-        default=0.0,
-        metavar="FRACTION",
-        help="0.2 keeps the set 20%% wider than the first samples' spread (default: 0)",
+        float,
+        "FRACTION",
+        "0.2 keeps the set 20%% wider than the first samples' spread",
+        0.0,
     )
-    parser.add_argument("--max-vertices", type=int, metavar="COUNT", help="cap the hull, for many states")
+    add_option(parser, "--max-vertices", int, "COUNT", "cap the hull, for many states")
     add_confidence_option(parser)
     add_report_option(parser)
     add_plant_options(parser)
@@ -64,10 +61,8 @@ def run(arguments: argparse.Namespace) -> Outcome:
         raise ArgumentError(
             f'{arguments.controller} has nothing to learn; state learn = ["M", "m"] in its problem file'
         )
-    output, (plant, log) = (
-        arguments.output or Path(f"{mpc.problem.name}.ckpt"),
-        plant_from_options(mpc, arguments),
-    )
+    output = arguments.output or Path(f"{mpc.problem.name}.ckpt")
+    (plant, log) = plant_from_options(mpc, arguments)
     options = {
         key: getattr(arguments, key) for key in ("seed", "step_size", "explore", "margin", "max_vertices")
     }
@@ -76,11 +71,8 @@ def run(arguments: argparse.Namespace) -> Outcome:
     )
     with progress_bar("tuning" if method == "tune" else "learning", steps) as advance:
         learner, history = study.learn(advance)
-    summary, trial, (risk, statement) = (
-        summarise(mpc, history),
-        study.trial(),
-        study.risk(learner, arguments.confidence),
-    )
+    summary, trial = summarise(mpc, history), study.trial()
+    (risk, statement) = study.risk(learner, arguments.confidence)
     warnings, failure = plant_warnings(study.initial, arguments), study.failure(trial)
     if mpc.problem.blocks.vary("A", "B"):
         warnings.append(
@@ -125,8 +117,7 @@ def _method(arguments: argparse.Namespace) -> str:
     """Raises unless the other options go with it."""
     method = arguments.method or ("tune" if arguments.log else "q-learning")
     as_confidence(arguments.confidence)
-    if as_number("--margin", arguments.margin) < 0:
-        raise ArgumentError(f"--margin must not be negative; got {arguments.margin:g}")
+    as_positive("--margin", arguments.margin, or_zero=True)
     if is_checkpoint(arguments.controller):
         raise ArgumentError(
             f"{arguments.controller} is a checkpoint; to resume it, repeat the command that wrote it"

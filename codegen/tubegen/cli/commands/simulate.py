@@ -9,6 +9,7 @@ from dataclasses import asdict
 import tubegen
 from tubegen.cli.closed_loop import add_report_option, as_steps, progress_bar, summary_lines
 from tubegen.cli.controllers import add_controller_argument, open_controller
+from tubegen.cli.options import add_option
 from tubegen.cli.outcome import Outcome
 from tubegen.cli.plant_options import add_plant_options, plant_from_options, plant_warnings
 from tubegen.report.files import require_replaceable
@@ -17,7 +18,7 @@ from tubegen.simulation.summary import summarise
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_controller_argument(parser)
-    parser.add_argument("--steps", type=int, default=500, help="default: %(default)s")
+    add_option(parser, "--steps", int, None, "of the closed loop", 500)
     add_report_option(parser)
     add_plant_options(parser)
 

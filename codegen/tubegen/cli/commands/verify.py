@@ -14,6 +14,7 @@ import tubegen
 from tubegen.arrays import Array
 from tubegen.cli.controllers import add_controller_argument, open_controller
 from tubegen.cli.log_options import add_log_options, read_log_with_options
+from tubegen.cli.options import add_option
 from tubegen.cli.outcome import Outcome
 from tubegen.files.matrices import read_samples
 from tubegen.loops.samples import disturbances_in
@@ -23,10 +24,8 @@ from tubegen.loops.stored import model_of
 def configure(parser: argparse.ArgumentParser) -> None:
     add_controller_argument(parser)
     given = parser.add_mutually_exclusive_group()
-    given.add_argument(
-        "--samples", type=Path, metavar="FILE", help="a .npy file of disturbances that W must hold, one a row"
-    )
-    given.add_argument("--log", type=Path, metavar="LOG.csv", help="a log whose disturbances W must hold")
+    add_option(given, "--samples", Path, "FILE", "a .npy file of disturbances that W must hold, one a row")
+    add_option(given, "--log", Path, "LOG.csv", "a log whose disturbances W must hold")
     add_log_options(parser)
 
 

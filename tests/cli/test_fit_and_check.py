@@ -8,9 +8,10 @@ import pytest
 from scipy.spatial import ConvexHull
 
 import tubegen
+from tools import ROOT
 from tubegen.cli import main
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = ROOT / "examples"
 CART = tubegen.Problem.from_file(EXAMPLES / "cart.toml")
 RNG = np.random.default_rng(0)
 STATES, ACTIONS, NOISE = RNG.normal(size=(400, 2)), RNG.normal(size=(400, 1)), RNG.normal(0, 0.003, (400, 2))
@@ -85,7 +86,10 @@ def test_the_starter_works_and_is_never_overwritten(run):
     code, found = run("check my-plant.toml --json")
     assert (code, found["name"], len(found["constraints"])) == (0, "my_plant", 7)
     mpc = tubegen.compile(tubegen.Problem.from_file("my-plant.toml"))
-    assert (found["terminal_rows"], found["memory_bytes"]) == (len(mpc.terminal_set.m), len(mpc._memory))
+    assert (found["terminal_rows"], found["memory_bytes"]) == (
+        len(mpc.terminal_set.m),
+        len(mpc._instance.memory),
+    )
     np.testing.assert_allclose(
         [row["back_off"] for row in found["constraints"]], mpc.tightening[-1], rtol=0.01
     )

@@ -81,7 +81,7 @@ def test_the_shadow_of_a_tube_is_qhulls():
     sums = np.array([plane @ (closed_loop @ v + w) for v, w in itertools.product(points, repeat=2)])
     by_vertices = tubegen.Polytope.from_vertices(points)
     for polytope in (by_vertices, tubegen.Polytope(by_vertices.M, by_vertices.m)):
-        section = projections.tube_sections(problem, polytope, plane)[2]
+        section = projections.tube_sections(problem, polytope, plane, 2)[2]
         assert scipy.spatial.ConvexHull(section).volume == pytest.approx(
             scipy.spatial.ConvexHull(sums).volume
         )

@@ -1,14 +1,14 @@
 import runpy
 from fractions import Fraction
 from math import comb
-from pathlib import Path
 
 import pytest
 import scipy.stats
 
 import tubegen
+from tools import ROOT
 
-COVERAGE = runpy.run_path(str(Path(__file__).parents[1] / "benchmarks" / "risk_coverage.py"))
+COVERAGE = runpy.run_path(str(ROOT / "benchmarks" / "risk_coverage.py"))
 
 
 @pytest.mark.parametrize(("n", "k"), [(2, 1), (10, 9), (50, 2), (120, 30)])

@@ -11,9 +11,11 @@ import numpy as np
 import pytest
 
 import tubegen
+from tools import ROOT
 from tubegen.cli import main
+from tubegen.problem.disturbances import disturbances_of
 
-EXAMPLES = Path(__file__).parents[1] / "examples"
+EXAMPLES = ROOT / "examples"
 AT_THE_LIMIT = ("--reference", "position=1", "--start", "position=0.8")
 
 
@@ -64,7 +66,7 @@ def test_each_method_gains_on_a_set_that_is_wider_than_the_log(run, method):
     learner = tubegen.load_checkpoint("cart.ckpt")
     assert found["risk"] == tubegen.risk_bound(300, len(learner.hull.vertices))
     assert "independent, identically distributed" in found["risk_statement"]
-    samples = tubegen.read_log("cart_log.csv", learner.mpc.problem)._residuals(learner.mpc.problem)
+    samples = disturbances_of(learner.mpc.problem, tubegen.read_log("cart_log.csv", learner.mpc.problem))
     assert (samples @ np.transpose(found["parameters"]["M"]) <= found["parameters"]["m"]).all()
 
 
@@ -173,7 +175,7 @@ def test_a_learned_model_that_breaks_a_limit_outside_the_log_is_a_failure(run, m
         assert tubegen.verify(mpc, transitions).ok
         return tuning
 
-    monkeypatch.setattr(tubegen, "tune", tune_to_a_wrong_model)
+    monkeypatch.setattr("tubegen.learning.study.tune", tune_to_a_wrong_model)
     code, found = run("learn", "model.toml", "--log", "at_zero.csv", "--reference", "position=3")
     assert code == 1 and found["violations"]["after"] > 0 == found["violations"]["before"]
     assert "A or B was learned" in found["warnings"][0]

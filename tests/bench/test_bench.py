@@ -10,11 +10,11 @@ import pytest
 import tubegen
 from cases import as_problem, cart, random_data
 from reference import Reference
+from tools import ROOT
 from tubegen.bench import contest, peers, qp, stopwatch
 from tubegen.bench.queries import jumping_loop
 from tubegen.cli import main
 
-ROOT = Path(__file__).parents[1]
 CART = str(ROOT / "examples" / "cart.toml")
 ONE_SIDED = tubegen.Constraints.bounds(state=(-np.inf, [1, np.inf]), action=(-1, np.inf))
 

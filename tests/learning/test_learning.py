@@ -137,6 +137,4 @@ def test_learning_leaves_room_for_the_whole_tube_even_with_a_short_horizon():
         )
         learner.observe(state, action, error @ problem.H @ error, state := after, reference)
         assert mpc.certified
-    assert (
-        0.8 < max(row["back_off"] / row["room"] for row in room_by_constraint(mpc.current_problem())) < 0.95
-    )
+    assert 0.8 < max(row.back_off / row.room for row in room_by_constraint(mpc.current_problem())) < 0.95

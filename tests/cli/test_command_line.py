@@ -9,9 +9,8 @@ import matplotlib.image
 import pytest
 
 import tubegen
+from tools import ROOT
 from tubegen.cli import main
-
-ROOT = Path(__file__).parents[1]
 
 
 @pytest.mark.parametrize(("flags", "folder"), [([], "generated/cart"), (["-o", "out"], "out")])

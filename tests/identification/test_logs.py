@@ -1,11 +1,10 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 
 import tubegen
+from tools import ROOT
 
-CART = tubegen.Problem.from_file(Path(__file__).parents[1] / "examples" / "cart.toml")
+CART = tubegen.Problem.from_file(ROOT / "examples" / "cart.toml")
 # The position is the row's number and a half, so a transition shows which rows it joins.
 ROWS = [f"{i}.5,-0.25,2" for i in range(6)]
 HEADER = "position,speed,force"

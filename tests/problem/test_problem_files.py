@@ -1,14 +1,14 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
 
 import tubegen
-from tubegen.problem.stored import from_plain, to_plain
+from tools import ROOT
+from tubegen.problem.problem import restored
+from tubegen.problem.stored import StoredProblem
 
-CART = (Path(__file__).parents[1] / "examples" / "cart.toml").read_text()
+CART = (ROOT / "examples" / "cart.toml").read_text()
 MODEL = CART[: CART.index("[constraints.bounds]")].replace('learn = ["M", "m"]', "")
 
 
@@ -111,7 +111,7 @@ def test_rows_and_vectors_by_name(tmp_path):
 
 
 def test_names_are_stored_and_renaming_reaches_the_bounds(tmp_path):
-    stored = from_plain(to_plain(read(tmp_path, CART)))
+    stored = restored(StoredProblem.from_json(StoredProblem.of(read(tmp_path, CART)).to_json()))
     assert (stored.state_names, stored.action_names) == (("position", "speed"), ("force",))
     renamed = stored.replace(state_names=["x 1", "v"])
     assert renamed.constraints.names[:3] == ("x 1 <= 1", "v <= 2", "force <= 5")
@@ -221,7 +221,7 @@ def test_a_written_problem_reads_back_the_same(tmp_path, seed):
             max_terminal_rows=9,
         )
     path = problem.to_file(tmp_path / "p.toml")
-    assert to_plain(tubegen.Problem.from_file(path)) == to_plain(problem)
+    assert StoredProblem.of(tubegen.Problem.from_file(path)).to_json() == StoredProblem.of(problem).to_json()
     with pytest.raises(tubegen.Error, match="exists"):
         problem.replace(name="other").to_file(path)
     assert tubegen.Problem.from_file(path).name == "p"

@@ -10,7 +10,7 @@ import pytest
 import tubegen
 from cases import as_problem, cart, random_data
 from target import PROGRAMS
-from tools import STRICT, require, run
+from tools import ROOT, STRICT, require, run
 from tubegen.cli import main
 
 needs_zig = pytest.mark.skipif(not importlib.util.find_spec("ziglang"), reason="needs the ziglang package")
@@ -48,7 +48,7 @@ def test_cmake_links_two_controllers_into_one_cpp_program(tmp_path):
 
 
 def test_the_makefile_the_example_and_the_self_test(tmp_path):
-    problem = PROGRAMS.parents[1] / "examples" / "cart.toml"
+    problem = ROOT / "examples" / "cart.toml"
     assert main(["generate", str(problem), "-o", str(tmp_path), "--precision", "single"]) == 0
     flags = f"CFLAGS={' '.join(STRICT)} -Wdouble-promotion"
     assert run(tmp_path, "make", "-s", "run", flags).count("optimal") == 20

@@ -12,9 +12,9 @@ import pytest
 
 import tubegen
 from cases import cart
-from tools import contents, run
+from tools import ROOT, contents, run
 
-CART_FILE = Path(__file__).parents[1] / "examples" / "cart.toml"
+CART_FILE = ROOT / "examples" / "cart.toml"
 ACT = "import sys, tubegen; print(tubegen.load(sys.argv[1]).act([0.1, 0])[0])"
 HOSTILE = [
     '*/ #error "in" /*',

@@ -1,15 +1,15 @@
 """Problems from other MPC projects, with expected results. They are kept beside the checkout."""
 
 import json
-from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.linalg
 
 import tubegen
+from tools import ROOT
 
-FOLDER = Path(__file__).resolve().parents[2] / "shared" / "problems"
+FOLDER = ROOT.parent / "shared" / "problems"
 pytestmark = pytest.mark.skipif(not FOLDER.is_dir(), reason="the folder ../shared/problems is absent")
 
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from feature_cases import EXACT, NARROW, TRACKING, WIDE, Case
+from test_gradients import check_derivatives
 
 from cases import PLAIN_BLOCKS
-from test_gradients import check_derivatives
+from feature_cases import EXACT, NARROW, TRACKING, WIDE, Case
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 

@@ -1,9 +1,8 @@
 import re
 import subprocess
 import sys
-from pathlib import Path
 
-ROOT = Path(__file__).parents[1]
+from tools import ROOT
 
 
 def run(folder, script, *arguments):

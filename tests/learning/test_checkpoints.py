@@ -7,7 +7,6 @@ import subprocess
 import sys
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -51,7 +50,7 @@ def assert_same_run(first, second):
 
 
 def run_python(script, **environment):
-    variables = os.environ | {"PYTHONPATH": str(Path(__file__).parent)} | environment
+    variables = os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)} | environment
     return subprocess.run([sys.executable, "-c", script], env=variables, capture_output=True, text=True)
 
 
@@ -118,7 +117,7 @@ def test_a_checkpoint_of_other_c_opens_by_its_parameters(outlier, tmp_path, monk
     learner = tubegen.QLearning(tubegen.compile(cart(learn=["M", "h"])), samples=[[outlier, 0], [0, 0.01]])
     learner.observe([0.8, 0], [0], 0, [0.8, 0], [2, 0, 0])
     with monkeypatch.context() as patch:
-        patch.setattr("tubegen.learning.checkpoint._layout", lambda mpc: "another release")
+        patch.setattr("tubegen.runtime.engine.Engine._layout", lambda mpc: "another release")
         learner.save(tmp_path / "saved")
     loaded = tubegen.load_checkpoint(tmp_path / "saved").mpc
     assert loaded.certified == learner.mpc.certified == (outlier < 0.1)

@@ -3,12 +3,12 @@ import pickle
 
 import numpy as np
 import pytest
+from test_public_problems import FOLDER
+from test_public_problems import as_problem as public_problem
 
 import tubegen
 from cases import as_problem, cart, random_data
 from reference import DoesNotFit, Reference
-from test_public_problems import FOLDER
-from test_public_problems import as_problem as public_problem
 from tubegen.plants import evaporator_problem
 from tubegen.tube.tube_sums import Corners, TubeSums
 

@@ -13,9 +13,8 @@ import tubegen
 import tubegen.plants
 import tubegen.plots
 from cases import cart
-from tools import STRICT, run
+from tools import ROOT, STRICT, run
 
-ROOT = Path(__file__).parents[1]
 DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.rglob("*.md"))]
 

@@ -64,7 +64,7 @@ def test_an_update_to_a_slow_or_unstable_loop_is_verified_or_refused(radius, ang
 def test_the_c_refuses_nan_anywhere_and_then_answers_as_a_fresh_controller(precision):
     fresh = tubegen.compile(cart(learn=["H", "K", "M", "m"]), precision)
     mpc, action, target = copy.copy(fresh), np.zeros(1), np.array([1.0, 0, 0])
-    state, parameters = np.array([0.5, 0.5]), fresh._flatten(fresh.parameters)
+    state, parameters = np.array([0.5, 0.5]), fresh.engine.manifest.parameters.flatten(fresh.parameters)
     expected, invalid = fresh.act(state, target), STATUSES.index("invalid_input")
     calls = [
         (mpc._c.act, [state, target], [action], invalid),
@@ -77,7 +77,7 @@ def test_the_c_refuses_nan_anywhere_and_then_answers_as_a_fresh_controller(preci
         for position, entry in [(i, j) for i, array in enumerate(inputs) for j in range(len(array))]:
             spoiled = copy.deepcopy(inputs)
             spoiled[position][entry] = bad
-            assert mpc._call(function, *spoiled, *outputs) == refusal
+            assert mpc._instance.call(function, *spoiled, *outputs) == refusal
             assert np.isfinite(action).all()
             np.testing.assert_allclose(
                 mpc.act(state, target), expected, rtol=1e-5 if precision == "single" else 1e-12

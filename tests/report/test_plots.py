@@ -4,14 +4,14 @@ import pytest
 import tubegen
 from cases import cart
 from tubegen import plots
-from tubegen.report import polygons
+from tubegen.report.projections import tube_sections
 
 
 def test_the_drawn_tube_is_as_wide_as_the_tightening(linear):
     problem = linear.problem
     linear.update(M=[[1, 0.2], [0.3, 1], [-1, 0], [0.1, -1]], m=[0.03, 0.01, 0.02, 0.04])
     rows = problem.constraints.C - problem.constraints.D @ problem.K
-    sections = polygons.tube_sections(problem, polygons.corners(linear.disturbance))
+    sections = tube_sections(problem, linear.disturbance, np.eye(2), problem.horizon)
     reach = [(section @ rows.T).max(axis=0) for section in sections]
     np.testing.assert_allclose(reach, linear.tightening, atol=1e-10)
 

@@ -22,7 +22,7 @@ def mpc(_cart):
 
 def overwrite(mpc, old, new):
     """Corrupts a number wherever the C workspace holds it."""
-    numbers = mpc._memory[: len(mpc._memory) // 8 * 8].view(np.float64)
+    numbers = mpc._instance.memory[: len(mpc._instance.memory) // 8 * 8].view(np.float64)
     places = numbers.view(np.int64) == np.float64(old).view(np.int64)
     assert places.any()
     numbers[places] = new
@@ -39,12 +39,12 @@ def findings(report):
 
 
 def test_a_generated_controller_passes_and_is_left_as_it_was(mpc):
-    memory, calls = mpc._memory.copy(), []
+    memory, calls = mpc._instance.memory.copy(), []
     report = tubegen.verify(mpc, progress=lambda done, total: calls.append(done / total))
     assert report.ok and report and findings(report) == {}
     assert report["samples"].status == "skipped"
     assert calls == sorted(calls) and calls[-1] == 1
-    np.testing.assert_array_equal(mpc._memory, memory)
+    np.testing.assert_array_equal(mpc._instance.memory, memory)
 
 
 def test_a_learned_controller_is_held_to_its_present_parameters(mpc):
@@ -194,5 +194,5 @@ def test_each_build_of_the_starter_passes(precision, control_only, tmp_path):
 def test_a_control_only_table_for_a_smaller_set_fails(tmp_path):
     smaller = cart(disturbance=tubegen.Polytope.box([-0.019] * 2, [0.02] * 2))
     mpc = tubegen.load(tubegen.generate(smaller, tmp_path, control_only=True))
-    mpc.engine.manifest.problem["disturbance"] = tubegen.compile(cart())._manifest.problem["disturbance"]
+    mpc.engine.manifest.problem.arrays["m"] = cart().disturbance.m
     assert tubegen.verify(mpc)["tightening"].status == "failed"
