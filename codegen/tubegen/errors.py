@@ -1,5 +1,6 @@
 """The errors that tubegen raises on purpose."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -50,18 +51,25 @@ def prefixed(prefix: str) -> Iterator[None]:
         raise ArgumentError(f"{prefix}{error}") from None
 
 
-def tube_does_not_fit(names: Sequence[str], excess: Iterable[float]) -> TubeError:
+class MisfitError(TubeError):
+    """`misses` says which constraints the tube exceeds, without the advice."""
+
+    misses = ""
+
+
+def tube_does_not_fit(names: Sequence[str], excess: Iterable[float]) -> MisfitError:
     """The error for a tube that overshoots each constraint by `excess`, where that is positive."""
     misses = sorted(((-amount, row) for row, amount in enumerate(excess) if amount > 0))
     listed = [f"constraint {row} ({names[row]}) by {-amount:.4g}" for amount, row in misses[:4]]
     if len(misses) > len(listed):
         listed.append(f"and {len(misses) - len(listed)} more")
     amounts = ", ".join(listed) or "a constraint by little more than rounding"
-    return TubeError(
-        f"the tube does not fit: it exceeds {amounts}. Shrink the disturbance set, "
-        "widen those constraints, move terminal_center away from them, or let tubegen.fit_gain(problem) "
-        "search for another K"
-    )
+    cure = "Shrink the disturbance set, or widen those constraints"
+    if misses and misses[0][0] == -math.inf:
+        cure = "They see a constant that no action moves, so the disturbance and b must leave it alone"
+    error = MisfitError(f"the tube does not fit: it exceeds {amounts}. {cure}")
+    error.misses = amounts
+    return error
 
 
 def terminal_set_undetermined(limit: int) -> TubeError:

@@ -7,18 +7,19 @@ import numpy as np
 import pytest
 
 import tubegen
-from awkward import LEARNED, TRAITS, Family
+from awkward import TRAITS, Family
 from cases import as_problem
 from certificate import Certificate
+from shapes import SHAPES, Shaped
 
-PROBLEMS = int(os.environ.get("TUBEGEN_PROBLEMS", 10 * len(TRAITS)))
-FAMILIES = max(len(TRAITS), PROBLEMS // 100)
+PROBLEMS = int(os.environ.get("TUBEGEN_PROBLEMS", 10 * (len(TRAITS) + 2 * len(SHAPES))))
+FAMILIES, SHAPED = max(len(TRAITS), PROBLEMS // 200), max(2 * len(SHAPES), PROBLEMS // 200)
 
 
 def check_tube(family, mpc, data):
     certificate = Certificate(data, family.weights, family.tolerance)
     terminal, states = mpc.terminal_set, slice(family.nx)
-    G = terminal.M * family.units[states]
+    G = terminal.M @ family.frame[states, states]
     certificate.check_tube(mpc.tightening / family.weights, G, G @ family.origin[states] - terminal.m)
     return certificate
 
@@ -51,7 +52,8 @@ def check_solve(family, mpc, certificate, state, reference, action):
     cost, rows, steps, values = certificate.check_plan(reference, states, actions, action is not None)
     if solution.status == "optimal":
         assert values.max(initial=0) <= tolerance, "optimal with a violation"
-        assert solution.value == pytest.approx(cost, rel=100 * tolerance, abs=100 * tolerance), "value"
+        is_same = solution.value == pytest.approx(cost, rel=100 * tolerance, abs=100 * tolerance)
+        assert is_same or not family.has_own_value, "value"
     else:
         if values.max() <= tolerance / 100:
             # Equal bounds leave no interior, so rounding the data can leave no plan at all.
@@ -69,7 +71,7 @@ def check_problem(family, mpc, data):
     """Yields what became of the problem, and then of each solve."""
     stated, rng = family.disguised(data), family.rng
     try:
-        mpc.update(**{block: stated[block] for block in LEARNED})
+        mpc.update(**{block: stated[block] for block in family.learned})
     except tubegen.TubeError as error:
         assert "does not fit" in str(error) and Certificate(data).excess > 1e-6, f"refused: {error}"
         yield "refused"
@@ -79,7 +81,7 @@ def check_problem(family, mpc, data):
     yield "accepted"
     for spread, is_given in [(0.05, False), (0.5, False), (0.3, True), (3.0, False)]:
         point = spread * rng.normal(size=family.nx + family.nu)
-        point[family.pinned] *= spread > 1
+        point[list(family.pinned)] *= spread > 1
         state, action = point[: family.nx], point[family.nx :] if is_given else None
         yield check_solve(family, mpc, certificate, state, 2 * rng.normal(size=len(point)), action)
 
@@ -87,15 +89,18 @@ def check_problem(family, mpc, data):
 def build(family):
     while Certificate(first := family.draw()).excess > 1e-12:
         pass
-    return tubegen.compile(as_problem(family.disguised(first), learn=LEARNED, max_terminal_rows=2000))
+    return tubegen.compile(as_problem(family.disguised(first), learn=family.learned, max_terminal_rows=2000))
 
 
-@pytest.mark.parametrize("seed", range(FAMILIES))
-def test_awkward_problems(seed, monkeypatch):
+@pytest.mark.parametrize(
+    ("kind", "seed"),
+    [*((Family, seed) for seed in range(FAMILIES)), *((Shaped, seed) for seed in range(SHAPED))],
+)
+def test_awkward_problems(kind, seed, monkeypatch):
     monkeypatch.setenv("CFLAGS", "-O0")
-    family, counts = Family(seed), Counter()
+    family, counts = kind(seed), Counter()
     mpc = build(family)
-    for index in range(PROBLEMS // FAMILIES):
+    for index in range(PROBLEMS // (FAMILIES + SHAPED)):
         contradictory = index % 10 == 5 and family.can_contradict
         outcomes = list(check_problem(family, mpc, family.draw(contradictory)))
         assert not contradictory or outcomes == ["refused"]

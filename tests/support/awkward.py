@@ -24,6 +24,8 @@ LEARNED = (*"HhPpABbcKMm",)
 class Family:
     """Has the trait at `seed`, and after the first round each other one by chance."""
 
+    learned, has_own_value = LEARNED, True
+
     def __init__(self, seed):
         rng = self.rng = np.random.default_rng([7, seed])
         by_chance = {trait for trait in TRAITS if trait != "absent" and rng.random() < 0.3}
@@ -39,6 +41,7 @@ class Family:
 
         self.weights = self._scales("scaled_rows", len(self.rows))
         self.units = self._scales("scaled_units", nz)
+        self.frame = np.diag(self.units)
         self.origin = rng.choice([-1, 1], nz) * 10 ** rng.uniform(2, 6, nz) * ("far" in traits)
         self.tolerance = 1e-8 + 1e-12 * np.abs(self.origin).max()
         self.settings = {
@@ -102,10 +105,10 @@ class Family:
                 return {"A": A, "B": B, "b": b, "H": H, "P": (P + P.T) / 2, "K": K} | slopes
 
     def outward(self, values, part=slice(None)):
-        return (values + self.origin[part]) * self.units[part]
+        return (values + self.origin[part]) @ self.frame[part, part].T
 
     def inward(self, values, part=slice(None)):
-        return values / self.units[part] - self.origin[part]
+        return np.linalg.solve(self.frame[part, part], values.T).T - self.origin[part]
 
     def disguised(self, data):
         nx, units, origin = self.nx, self.units, self.origin

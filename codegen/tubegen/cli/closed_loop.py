@@ -7,10 +7,12 @@ from pathlib import Path
 
 from tqdm import tqdm
 
-from tubegen.arrays import as_count
+from tubegen.arrays import Array, as_count
 from tubegen.cli.options import add_option
 from tubegen.errors import ArgumentError
 from tubegen.names import shown
+from tubegen.runtime.controller import Controller
+from tubegen.simulation.reach import shortfall
 from tubegen.simulation.summary import Summary
 
 _MOST_STEPS = 10_000_000
@@ -41,3 +43,7 @@ def summary_lines(summary: Summary) -> list[str]:
         f"  {shown(row.name)}: broken in {row.violations} steps, by up to {-row.least_room:.4g}"
         for row in broken
     ]
+
+
+def reach_warnings(mpc: Controller, reference: Array | None = None) -> list[str]:
+    return [f"Warning: {short}."] if (short := shortfall(mpc, reference)) else []

@@ -17,6 +17,7 @@ from tubegen.files.storage import digest
 from tubegen.loops.stored import stored_loop
 from tubegen.problem.stored import StoredProblem
 from tubegen.runtime.manifest import Manifest, ParameterLayout
+from tubegen.tube.lines import Lines
 from tubegen.tube.tightening import Tightening
 
 
@@ -33,6 +34,7 @@ class Build:
     lengths: Lengths
     penalty: Penalty
     factors: TerminalFactors | None
+    lines: Lines | None
     closed: LoopTables | None
     kernels: list[Kernel]
     tables: ConstantTables | None

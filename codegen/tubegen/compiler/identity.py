@@ -8,6 +8,7 @@ import numpy as np
 
 from tubegen.problem.blocks import COST_BLOCKS
 from tubegen.problem.disturbances import enters_directly
+from tubegen.problem.lasting_modes import needs_tracking
 from tubegen.problem.problem import Problem
 from tubegen.problem.stored import StoredProblem
 
@@ -28,6 +29,8 @@ def identity(problem: Problem) -> str:
         value = problem.blocks[name]
         numbers[name] = np.zeros_like(value) if problem.blocks.vary(name) else value
     described = {key: getattr(problem, key) for key in _SETTINGS}
+    if problem.terminal_set == "tracking" and not numbers["center"].any() and needs_tracking(problem):
+        described["terminal_set"] = True  # as it is stated: the tracking set was chosen for want of room
     described |= {name: _rounded(value, name in _COMPUTED) for name, value in numbers.items()}
     described["expressions"] = StoredProblem.of(problem).expressions
     return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()[:16]

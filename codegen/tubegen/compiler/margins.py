@@ -66,9 +66,7 @@ def _roaming_rounding(problem: Problem) -> Array:
 def _steady_sizes(problem: Problem, rows: Array) -> Array:
     """The largest size of each variable at a steady state within the limits, on the sides that end."""
     nx, nu = problem.B.shape
-    x = np.linalg.solve(
-        np.eye(nx) - problem.A + problem.B @ problem.K, np.column_stack([problem.B, problem.b])
-    )
+    x = np.linalg.solve(np.eye(nx) - Tube(problem).closed_loop, np.column_stack([problem.B, problem.b]))
     stage = np.vstack([x, np.eye(nu, nu + 1) - problem.K @ x])
     gains, unforced = rows @ stage[:, :nu], stage[:, nu]
     terms = np.abs(rows) @ np.vstack([np.abs(x), np.eye(nu, nu + 1) + np.abs(problem.K) @ np.abs(x)])[:, :nu]

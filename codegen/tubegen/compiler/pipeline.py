@@ -17,12 +17,15 @@ from tubegen.compiler.project import project_of
 from tubegen.compiler.render import library_files, project_files
 from tubegen.compiler.source import Source, source_of
 from tubegen.compiler.terminal_factors import terminal_factors
+from tubegen.errors import MisfitError
 from tubegen.files.storage import PathName, as_path
 from tubegen.loops.loop import Loop
 from tubegen.problem.problem import Problem
 from tubegen.runtime.controller import Controller
 from tubegen.runtime.loading import controller_of
 from tubegen.runtime.loop_controller import LoopController
+from tubegen.tube.advice import with_advice
+from tubegen.tube.lines import lines_of
 from tubegen.tube.tightening import Tightening
 from tubegen.tube.tracking import Freedom
 
@@ -68,7 +71,10 @@ def _describe(source: Source, precision_name: str, control_only: bool, least_cap
     layout = Layout(problem, can_grow=not control_only)
     margins = margins_of(problem, loop, precision)
     freedom = Freedom(layout.closed_loop_varies, layout.blocks["c"].varies or loop is not None)
-    tightening = Tightening(source.effective, margins, control_only, freedom)
+    try:
+        tightening = Tightening(source.effective, margins, control_only, freedom)
+    except MisfitError as misfit:
+        raise (misfit if loop else with_advice(source.effective, misfit)) from None
     capacity = max(tightening.capacity, least_capacity, int(tightening.tracking is not None))
     lengths = Lengths(source, layout, tightening.tracking, capacity)
     fixed_tracking = None if freedom.closed_loop else tightening.tracking
@@ -83,6 +89,7 @@ def _describe(source: Source, precision_name: str, control_only: bool, least_cap
         lengths=lengths,
         penalty=penalty_of(problem, row_spans(problem), loop is not None),
         factors=terminal_factors(fixed_tracking) if fixed_tracking else None,
+        lines=lines_of(problem, tightening.steps) if problem.terminal_set is True else None,
         closed=LoopTables(loop, problem, precision) if loop else None,
         kernels=kernels if control_only else parameter_kernels(layout, precision) + kernels,
         tables=ConstantTables(source, tightening, lengths, precision) if control_only else None,

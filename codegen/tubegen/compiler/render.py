@@ -14,6 +14,8 @@ from tubegen.compiler.precision import Precision
 from tubegen.compiler.project import Project
 from tubegen.problem.blocks import DISTURBANCE_BLOCKS
 from tubegen.problem.disturbances import enters_directly, left_inverse
+from tubegen.problem.lasting_modes import constant_rows
+from tubegen.tube.propagation import Tube
 from tubegen.tube.room import SHARE
 from tubegen.tube.tracking import TrackingSet
 
@@ -59,6 +61,9 @@ def _shorthands(build: Build) -> dict[str, object]:
         "headers": [header.rpartition("/")[2] for header in _headers(build)],
         "tracking": problem.terminal_set == "tracking",
         "steady": build.tightening.tracking and _steady(build.tightening.tracking),
+        "tube": Tube(problem),
+        "constant_rows": constant_rows(problem) if len(problem.constraints.c) else np.zeros((1, nx)),
+        "has_lasting_modes": problem.modes.lasting.any(),
         "has_entry": not enters_directly(problem.Bw),
         "entry_inverse": left_inverse(problem.Bw),
         "closed_loop_varies": layout.closed_loop_varies,

@@ -66,6 +66,7 @@ class LoopSelfTest(NamedTuple):
     usual_measured: Array
     action_tolerance: Array
     example_setpoint: Array
+    example_rest: Array
 
 
 def loop_self_test(
@@ -100,7 +101,9 @@ def loop_self_test(
             cases.append(case._replace(input=action + tables.input_point))
     span = signal_reach(loop.input_limits, loop.move_weights + loop.input_weights)
     tolerance = span * (1e-3 if precision.is_single else 1e-6) + 4 * precision.epsilon * np.abs(resting_input)
-    return LoopSelfTest(cases[::-1], measured, tolerance, cases[0].setpoint if cases else outputs)
+    return LoopSelfTest(
+        cases[::-1], measured, tolerance, cases[0].setpoint if cases else outputs, tightening.steady_point
+    )
 
 
 def _query(tables: LoopTables, problem: Problem, case: LoopCase, measured: Array) -> tuple[Array, Array]:

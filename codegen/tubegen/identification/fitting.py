@@ -11,8 +11,8 @@ from tubegen import limits
 from tubegen.arrays import Array, as_choice, as_positive
 from tubegen.errors import ArgumentError, prefixed
 from tubegen.identification.risk import as_confidence, risk_bound
-from tubegen.problem import control
 from tubegen.problem.disturbances import disturbances_of, require_sizes
+from tubegen.problem.lasting_modes import default_blocks
 from tubegen.problem.problem import Problem
 from tubegen.problem.transitions import Transitions
 from tubegen.sets.hull import PointHull
@@ -109,7 +109,7 @@ def _hull(samples: Array) -> Array:
 def _with_fitted_model(problem: Problem, transitions: Transitions) -> Problem:
     """`P` and `K` follow the new model if they were the regulator's, and otherwise stay."""
     changes: dict[str, Any] = least_squares_model(transitions, problem.state_names + problem.action_names)
-    changes |= dict.fromkeys(control.lqr_blocks(problem.A, problem.B, problem.H, problem.P, problem.K, 1e-9))
+    changes |= dict.fromkeys(default_blocks(problem, 1e-9))
     with prefixed("with the fitted model, "):
         return problem.replace(**changes)
 

@@ -6,7 +6,6 @@ import numpy as np
 
 from tubegen.arrays import Array
 from tubegen.errors import ArgumentError
-from tubegen.expressions.symbols import weighted_squares
 from tubegen.loops.estimation import first_views
 from tubegen.loops.lifted import Lifted
 from tubegen.loops.settings import WEIGHTS, Settings
@@ -26,6 +25,8 @@ def cost_blocks(loop: Settings) -> dict[str, Any]:
     costs: dict[str, Any] = {name: rows.T * weights[name] @ rows for name, rows in signals.items()}
     P, K = _regulator(loop, lifted, np.sum(list(costs.values()), axis=0))
     for name in costs.keys() & loop.learn:
+        from tubegen.expressions.symbols import weighted_squares  # CasADi is slow to import
+
         costs[name] = weighted_squares(
             signals[name], parameter(name, weights[name], _LEAST_WEIGHT * weights[name])
         )

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tubegen.arrays import Array
+from tubegen.arrays import Array, as_symmetric
 from tubegen.errors import ArgumentError
 from tubegen.expressions.entries import declared, parameters_of
 from tubegen.expressions.values import Entries
@@ -95,3 +95,20 @@ def _require_solid(vertices: Array) -> None:
             "the vertices span a flat set, which could not be stretched over a sample beside it; "
             "add vertices, or learn M and m instead"
         )
+
+
+def as_cost(name: str, matrix: Array, tolerance: float = 1e-8) -> Array:
+    """Symmetric and, if only single precision's rounding has made it indefinite, semidefinite."""
+    with np.errstate(over="ignore"):
+        rounding = (
+            4 * len(matrix) * np.finfo(np.float32).eps * np.array_equal(matrix, matrix.astype(np.float32))
+        )
+    matrix = as_symmetric(name, matrix, max(tolerance, float(rounding)))
+    units = np.sqrt(np.abs(np.diag(matrix))) if rounding else np.zeros(len(matrix))
+    if (used := units > 0).any():
+        scales = np.outer(units[used], units[used])
+        values, axes = np.linalg.eigh(matrix[np.ix_(used, used)] / scales)
+        if -rounding <= values[0] < -1e-12:
+            excess = axes * np.minimum(values, 0) @ axes.T
+            matrix[np.ix_(used, used)] -= (excess + excess.T) / 2 * scales
+    return matrix

@@ -35,14 +35,11 @@ def require_semidefinite(name: str, matrix: Array) -> None:
         raise ArgumentError(f"{name} has the eigenvalue {least:.4g}; give a positive semidefinite matrix")
 
 
-def require_stable(A: Array, B: Array, K: Array) -> None:
-    radius = spectral_radius(A - B @ K)
-    if radius >= _STABLE_RADIUS:
-        _require_stabilisable(A, B)
-        raise ArgumentError(
-            f"K does not stabilise the plant: A - B K has spectral radius {radius:.6g}. "
-            "The feedback is -K e: check the sign, or leave K out to get the LQR gain"
-        )
+def unstable_feedback(A: Array, B: Array, K: Array) -> ArgumentError:
+    return _unreachable(A, B) or ArgumentError(
+        f"K does not stabilise the plant: A - B K has spectral radius {spectral_radius(A - B @ K):.6g}. "
+        "The feedback is -K e: check the sign, or leave K out to get the LQR gain"
+    )
 
 
 def require_strictly_convex(A: Array, B: Array, H: Array, P: Array, discount: float, horizon: int) -> None:
@@ -82,20 +79,10 @@ def lqr(A: Array, B: Array, H: Array) -> tuple[Array, Array]:
             return (P + P.T) / 2, K * units[:, None]
     except (np.linalg.LinAlgError, ValueError):
         pass
-    _require_stabilisable(A, B)
-    raise ArgumentError(
+    raise _unreachable(A, B) or ArgumentError(
         "H gives no stabilising LQR solution for the default P and K. Give every action, and every mode "
         "of A on the unit circle, a positive weight in H, or pass both P and K"
     )
-
-
-def lqr_blocks(A: Array, B: Array, H: Array, P: Array, K: Array, tolerance: float) -> list[str]:
-    """Which of `P` and `K` are the regulator's, to a relative tolerance."""
-    try:
-        pairs = zip("PK", (P, K), lqr(A, B, H), strict=True)
-    except ArgumentError:
-        return []
-    return [key for key, ours, best in pairs if np.abs(ours - best).max() <= tolerance * np.abs(best).max()]
 
 
 def unreached_mode(A: Array, B: Array) -> tuple[str, NDArray[Any]] | None:
@@ -116,9 +103,10 @@ def unreached_mode(A: Array, B: Array) -> tuple[str, NDArray[Any]] | None:
     return None
 
 
-def _require_stabilisable(A: Array, B: Array) -> None:
-    if unreached := unreached_mode(A, B):
-        raise ArgumentError(
-            f"the plant (A, B) cannot be stabilised: no action reaches the mode of A at {unreached[0]}. "
-            "Add an input to B that drives it, or take it out of the model"
-        )
+def _unreachable(A: Array, B: Array) -> ArgumentError | None:
+    if (unreached := unreached_mode(A, B)) is None:
+        return None
+    return ArgumentError(
+        f"the plant (A, B) cannot be stabilised: no action reaches the mode of A at {unreached[0]}. "
+        "Add an input to B that drives it, or take it out of the model"
+    )

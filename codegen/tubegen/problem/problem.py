@@ -19,7 +19,6 @@ from tubegen.arrays import (
     as_pair,
     as_positive,
     as_reference,
-    as_symmetric,
     frozen,
 )
 from tubegen.errors import ArgumentError, prefixed
@@ -28,11 +27,12 @@ from tubegen.expressions.values import Entries
 from tubegen.files.storage import PathName, write_new
 from tubegen.names import as_names, default_names
 from tubegen.problem import control, models, toml_file, toml_writer
-from tubegen.problem.blocks import BLOCKS, Blocks
+from tubegen.problem.blocks import BLOCKS, Blocks, as_cost
 from tubegen.problem.constraints import Constraints, renamed
 from tubegen.problem.disturbances import disturbance_names, enters_directly
 from tubegen.problem.frozen import ReadOnly
-from tubegen.problem.statement import Statement
+from tubegen.problem.lasting_modes import default_design, needs_tracking, split_modes
+from tubegen.problem.statement import Split, Statement
 from tubegen.problem.stored import StoredProblem
 from tubegen.sets.polytope import Polytope
 
@@ -96,11 +96,10 @@ class Problem(Statement, ReadOnly):
         per_state, per_both = "an entry for each state", "for each state and then each action"
         self.Bw = _as_entry(Bw, nx)
         self.b = self._block("b", b, (nx,), per_state)
-        self.H = self._quadratic("H", H, nx + nu, per_both)
-        control.require_semidefinite("H", self.H)
+        self.H = self._cost("H", H, nx + nu, per_both)
         self.h = self._block("h", h, (nx + nu,), f"an entry {per_both}")
         self.p = self._block("p", p, (nx,), per_state)
-        self.initial_hessian = self._quadratic("initial_hessian", initial_hessian, nx)
+        self.initial_hessian = self._cost("initial_hessian", initial_hessian, nx)
         self.initial_gradient = self._block("initial_gradient", initial_gradient, (nx,), per_state)
         self.initial_offset = float(self._block("initial_offset", initial_offset, (), "a single number"))
         self.reference = frozen(np.zeros(nx + nu) if reference is None else as_reference(reference, nx, nu))
@@ -129,18 +128,15 @@ class Problem(Statement, ReadOnly):
             None if max_terminal_rows is None else as_count("max_terminal_rows", max_terminal_rows)
         )
 
-        if P is None or K is None:
-            lqr_cost, lqr_gain = control.lqr(self.A, self.B, self.H)
-            P, K = lqr_cost if P is None else P, lqr_gain if K is None else K
-        self.P = self._quadratic("P", P, nx)
-        self.K = self._block("K", K, (nu, nx), "a row for each action and a column for each state")
-        control.require_semidefinite("P", self.P)
-
-        values = {key: value for key, value in vars(self).items() if key in (*BLOCKS, "Bw", "reference")}
-        self.blocks = Blocks(values | {"c": self.constraints.c}, self.disturbance, self._expressions, learn)
-        self.learn = self.blocks.learned
-        if self.terminal_set or self.blocks.vary("A", "B", "K"):
-            control.require_stable(self.A, self.B, self.K)
+        self._adopt_design(P, K, learn, must_decay=False)
+        if self.blocks.vary("A", "B", "K") and not control.is_stable(self.A - self.B @ self.K):
+            self._adopt_design(P, K, self.learn, must_decay=True)
+            _require_stable_while_learning(self)
+        self.modes = Split(0 * self.A, 0 * self.A)
+        if self.terminal_set:
+            self.modes = split_modes(self.A, self.B, self.K, np.vstack([self.H, self.constraints.rows]))
+        if self.terminal_set is True and terminal_center is None and needs_tracking(self):
+            self.terminal_set = "tracking"
         control.require_strictly_convex(self.A, self.B, self.H, self.P, self.discount, self.horizon)
         self._seal()
 
@@ -180,6 +176,18 @@ class Problem(Statement, ReadOnly):
             stated["constraints"] = renamed(self.constraints, labels)
         return Problem(**stated | changes)
 
+    def _adopt_design(
+        self, P: ArrayLike | None, K: ArrayLike | None, learn: Iterable[str], must_decay: bool
+    ) -> None:
+        if P is None or K is None:
+            lqr_cost, lqr_gain = default_design(self.A, self.B, self.H, self.constraints, must_decay)
+            P, K = lqr_cost if P is None else P, lqr_gain if K is None else K
+        self.P = self._cost("P", P, len(self.A))
+        self.K = self._block("K", K, self.B.T.shape, "a row for each action and a column for each state")
+        values = {key: value for key, value in vars(self).items() if key in (*BLOCKS, "Bw", "reference")}
+        self.blocks = Blocks(values | {"c": self.constraints.c}, self.disturbance, self._expressions, learn)
+        self.learn = self.blocks.learned
+
     def _block(self, name: str, value: ArrayLike | None, shape: Shape, meaning: str) -> Array:
         if value is None and name not in ("A", "B", "H"):
             value = np.zeros([size or 0 for size in shape])
@@ -187,10 +195,11 @@ class Problem(Statement, ReadOnly):
         self._expressions |= symbolic_only(**{name: entries})
         return numbers
 
-    def _quadratic(
-        self, name: str, value: ArrayLike | None, size: int, each: str = "for each state"
-    ) -> Array:
-        return frozen(as_symmetric(name, self._block(name, value, (size, size), f"a row and column {each}")))
+    def _cost(self, name: str, value: ArrayLike | None, size: int, each: str = "for each state") -> Array:
+        matrix = as_cost(name, self._block(name, value, (size, size), f"a row and column {each}"))
+        if name != "initial_hessian":
+            control.require_semidefinite(name, matrix)
+        return frozen(matrix)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return restored, (StoredProblem.of(self),)
@@ -200,6 +209,15 @@ class Problem(Statement, ReadOnly):
         return (
             f"<Problem {self.name}: {states} states, {actions} actions, "
             f"{len(self.constraints.c)} constraints, horizon {self.horizon}>"
+        )
+
+
+def _require_stable_while_learning(problem: Problem) -> None:
+    if not control.is_stable(problem.A - problem.B @ problem.K):
+        split_modes(problem.A, problem.B, problem.K, np.vstack([problem.H, problem.constraints.rows]))
+        raise ArgumentError(
+            "K does not stabilise a mode that is harmless only while A, B and K stay as they are; "
+            "leave them out of learn, or take that mode out of the model"
         )
 
 

@@ -1,11 +1,18 @@
 """What a problem states, as the code that stores and writes it reads it."""
 
-from typing import Literal
+from typing import Literal, NamedTuple
 
 from tubegen.arrays import Array
 from tubegen.problem.blocks import Blocks
 from tubegen.problem.constraints import Constraints
 from tubegen.sets.polytope import Polytope
+
+
+class Split(NamedTuple):
+    """`lasting` projects a state on the harmless modes of a closed loop, and `constant` on those seen."""
+
+    lasting: Array
+    constant: Array
 
 
 class Statement:
@@ -20,6 +27,7 @@ class Statement:
     Bw: Array
     H: Array
     b: Array
+    reference: Array
     horizon: int
     discount: float
     penalty: float
@@ -32,3 +40,4 @@ class Statement:
     K: Array
     learn: tuple[str, ...]
     blocks: Blocks
+    modes: Split

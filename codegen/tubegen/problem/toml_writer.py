@@ -5,14 +5,14 @@ from typing import Any
 import numpy as np
 
 from tubegen.errors import ArgumentError
-from tubegen.problem import control
 from tubegen.problem.constraints import bound_name
 from tubegen.problem.disturbances import enters_directly
+from tubegen.problem.lasting_modes import default_blocks, needs_tracking
 from tubegen.problem.statement import Statement
 from tubegen.problem.toml_document import FORMAT
 from tubegen.problem.toml_text import section, set_table
 
-_TABLES = ("constraints", "disturbance", "terminal_center", "blocks")
+_TABLES = ("constraints", "disturbance", "terminal_center", "blocks", "modes")
 
 
 def as_toml(problem: Statement) -> str:
@@ -22,7 +22,7 @@ def as_toml(problem: Statement) -> str:
             f"a problem file cannot hold parameters ({', '.join(problem.blocks.parameters)}); "
             "keep this problem in Python, or write its folder with tubegen.generate"
         )
-    defaults = control.lqr_blocks(problem.A, problem.B, problem.H, problem.P, problem.K, tolerance=0.0)
+    defaults = default_blocks(problem, tolerance=0.0)
     defaults += ["Bw"] * enters_directly(problem.Bw)
     top: dict[str, Any] = {"format": FORMAT}
     for key, value in vars(problem).items():
@@ -37,7 +37,7 @@ def as_toml(problem: Statement) -> str:
     if problem.disturbance is not None:
         sections.append(section("[disturbance]", set_table(problem.disturbance)))
     state, action = problem.terminal_center
-    if state.any() or action.any():
+    if state.any() or action.any() or (problem.terminal_set is True and needs_tracking(problem)):
         sections.append(section("[terminal_center]", {"state": state, "action": action}))
     return "\n".join(sections)
 

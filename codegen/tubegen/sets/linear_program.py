@@ -5,22 +5,15 @@ import numpy as np
 
 from tubegen.arrays import Array
 from tubegen.errors import SolveError
+from tubegen.sets.scaling import equilibrated
 
 _Status = highspy.HighsModelStatus
 
 
 def _units(rows: Array, bounds: Array) -> Array:
     """A unit for each variable that brings the data near one, since HiGHS's tolerances are absolute."""
-    table = np.abs(np.column_stack([rows, bounds]))
-    columns = np.ones(table.shape[1])
-    for _ in range(12):  # Ruiz's equilibration, which entries that are rounding noise cannot mislead
-        for axis in (1, 0):
-            largest = table.max(axis=axis, keepdims=True, initial=0.0)
-            factor = np.sqrt(np.where(largest > 0, largest, 1.0))
-            table /= factor
-            if axis == 0:
-                columns *= factor[0]
-    return np.asarray(columns[-1] / columns[:-1])
+    columns = equilibrated(np.column_stack([rows, bounds]))[1]
+    return np.asarray(columns[:-1] / columns[-1])
 
 
 class LinearProgram:

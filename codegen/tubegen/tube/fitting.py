@@ -54,9 +54,11 @@ def _fits_already(problem: Problem) -> bool:
 
 
 def _apply(problem: Problem, design: Design, move_center: bool) -> Problem:
+    """The search does not see the gain on lasting modes, which stays as it was."""
+    K = design.K + (problem.K - design.K) @ problem.modes.lasting
     if move_center and problem.terminal_set is True:
-        return problem.replace(K=design.K, terminal_center=tuple(np.split(design.center, [len(problem.A)])))
-    return problem.replace(K=design.K)
+        return problem.replace(K=K, terminal_center=tuple(np.split(design.center, [len(problem.A)])))
+    return problem.replace(K=K)
 
 
 def _nothing_fits(problem: Problem, best: Design, pivot: Array, move_center: bool) -> TubeError:

@@ -6,8 +6,7 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-import scipy.linalg
-import scipy.optimize
+import scipy  # which imports its optimisers on first use
 
 from tubegen.arrays import Array
 from tubegen.errors import ArgumentError
@@ -62,7 +61,7 @@ class GainSearch:
         if not problem.terminal_set:  # any point that meets the last stage's rows will do
             self._drift, moves = np.zeros(nx), np.eye(nx + nu)
         elif move_center:
-            offset = np.linalg.solve(problem.B @ problem.K - motion[:, :nx], self._drift)
+            offset = np.linalg.solve(np.eye(nx) - Tube(problem).closed_loop, self._drift)
             self._center = self._center + np.concatenate([offset, -problem.K @ offset])
             self._drift = np.zeros(nx)
             moves = scipy.linalg.null_space(motion * self._units / self._state_units[:, None])
@@ -72,7 +71,8 @@ class GainSearch:
 
     def starts(self) -> Iterator[Array]:
         """Stabilising gains: the problem's own, regulators from gentle to hard, and no feedback."""
-        A, B, K = self._problem.A, self._problem.B, self._problem.K
+        B, K = self._problem.B, self._problem.K
+        A = Tube(self._problem, 0 * K).closed_loop
         if Tube(self._problem).radius < 1:
             yield K
         for effort in (1.0, 1e2, 1e-2):

@@ -12,6 +12,7 @@ import numpy as np
 
 from tubegen.arrays import Array
 from tubegen.problem.control import spectral_radius
+from tubegen.problem.lasting_modes import steady_stage
 from tubegen.problem.problem import Problem
 
 Support: TypeAlias = Callable[[Array], Array]
@@ -21,12 +22,18 @@ TAIL_STEPS = 1_000
 
 
 class Tube:
-    """Under the problem's gain, or another. `closed_loop` is `A_K`, and `rows` is `C_K`."""
+    """Under the problem's gain, or another. `closed_loop` is `A_K`, and `rows` is `C_K`.
+
+    Both leave out the problem's lasting modes. No disturbance moves what a constraint sees of those.
+    """
 
     def __init__(self, problem: Problem, K: Array | None = None) -> None:
         self._problem, self._gain = problem, problem.K if K is None else K
         self.closed_loop: Array = problem.A - problem.B @ self._gain
         self.rows: Array = problem.constraints.C - problem.constraints.D @ self._gain
+        if problem.modes.lasting.any():
+            decaying = np.eye(len(problem.A)) - problem.modes.lasting
+            self.closed_loop, self.rows = (_product(part, decaying) for part in (self.closed_loop, self.rows))
         self._steps = [(self.rows, np.zeros(len(self.rows)))]
 
     @cached_property
@@ -58,18 +65,17 @@ class Tube:
         """The back-offs that other disturbances, with this support, need in the limit or after `steps`."""
         return total_reach(self.rows, self.closed_loop, support, negligible, steps)
 
-    def steady_stage(self, correction: Array) -> Array:
-        """The state and the action at which `u = correction - K x` rests."""
-        problem = self._problem
-        state = np.linalg.solve(np.eye(len(problem.A)) - self.closed_loop, problem.B @ correction + problem.b)
-        return np.concatenate([state, correction - self._gain @ state])
-
     def resting_point(self) -> Array:
         """That of the terminal law or, where there is no one law, the centre."""
         state, action = self._problem.terminal_center
         if self._problem.terminal_set is not True:
             return np.concatenate([state, action])
-        return self.steady_stage(action + self._gain @ state)
+        return steady_stage(self._problem, action + self._gain @ state)
+
+
+def _product(left: Array, right: Array) -> Array:
+    """With exact zeros where its terms cancel."""
+    return np.where(np.abs(left @ right) > 1e-13 * np.abs(left) @ np.abs(right), left @ right, 0.0)
 
 
 def total_reach(

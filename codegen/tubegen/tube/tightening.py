@@ -8,6 +8,7 @@ import numpy as np
 from tubegen.arrays import Array
 from tubegen.errors import ArgumentError, SolveError, TubeError, terminal_set_undetermined, tube_does_not_fit
 from tubegen.problem.constraints import bounds_one_action
+from tubegen.problem.lasting_modes import constant_rows, steady_stage
 from tubegen.problem.problem import Problem
 from tubegen.sets.linear_program import LinearProgram
 from tubegen.tube.propagation import MAX_STEPS, TAIL_STEPS, Tube, rest_of_sum
@@ -39,6 +40,7 @@ class Tightening:
             )
         self._problem, self._offsets = problem, problem.constraints.c + margins
         self._rows = problem.constraints.rows
+        _require_constants_stay(problem, 1e-12 if is_final else 1e-6)
         self._tube = Tube(problem)
         self.path_back_offs = np.array([self._tube.step(k)[1] for k in range(problem.horizon)])
         self.path_limits = -self._offsets - self.path_back_offs
@@ -69,6 +71,11 @@ class Tightening:
             self.capacity = len(self.terminal_bounds)
         self.terminal_bounds = self.terminal_bounds + self.terminal_rows @ self.steady_point[: len(problem.A)]
 
+    @property
+    def steps(self) -> int:
+        """How many steps past the horizon have terminal rows."""
+        return 1 + max((step for _, step in self.terminal_origins), default=0)
+
     def _adopt(self, tracking: TrackingSet, tolerance: float) -> None:
         """The tube fits if some held correction keeps every steady row."""
         problem = self._problem
@@ -76,7 +83,12 @@ class Tightening:
         self.terminal_bounds = -self._offsets[tracking.constraints] - tracking.back_offs - tracking.margins
         self.capacity = tracking.capacity
         gains = tracking.steady_gains
-        limits = -self._offsets - tracking.steady_back_offs - tracking.steady_margins
+        limits = (
+            -self._offsets
+            - tracking.steady_back_offs
+            - tracking.steady_margins
+            - constant_rows(problem) @ problem.terminal_center[0]
+        )
         self.steady_rows = gains, limits
         state, action = problem.terminal_center
         held = self._point_within(gains, limits, action + problem.K @ state, tolerance)
@@ -85,7 +97,7 @@ class Tightening:
             with suppress(TubeError):
                 held = self._point_within(gains, inner, action + problem.K @ state, 0)
                 break
-        self.steady_point = self._tube.steady_stage(held)
+        self.steady_point = steady_stage(problem, held)
 
     def _require_limit_fits(self, is_final: bool) -> None:
         last, decay = self._problem.horizon, VANISHED if is_final else 1e-7
@@ -106,7 +118,8 @@ class Tightening:
         """In coordinates from the steady state."""
         horizon, limit = self._problem.horizon, self._problem.max_terminal_rows or DEFAULT_ROW_LIMIT
         rows, bounds = self._tube.rows, self._room - self._tube.step(horizon)[1]
-        program, peaks = LinearProgram(rows, bounds), np.abs(rows)
+        constants = constant_rows(self._problem)
+        program, peaks = LinearProgram(rows + constants, bounds), np.abs(rows)
         open_rows, origins, step = list(range(len(rows))), [], 0
         while open_rows:
             origins += [(i, step) for i in open_rows]
@@ -115,22 +128,29 @@ class Tightening:
             step += 1
             rows, bounds = self._tube.step(step)[0], self._room - self._tube.step(horizon + step)[1]
             peaks = np.maximum(peaks, np.abs(rows))
-            alive = np.count_nonzero(np.abs(rows) > VANISHED * peaks, axis=1)
+            # A row that has only the constants left in it is the last.
+            judged = np.where(constants.any(axis=1, keepdims=True), self._tube.step(step - 1)[0], rows)
+            alive = np.count_nonzero(np.abs(judged) > VANISHED * peaks, axis=1)
             # A row that is implied at one step is implied at all later ones.
+            rows = rows + constants
             open_rows = [i for i in open_rows if alive[i] and not _is_implied(program, rows[i], bounds[i])]
             for i in open_rows:
                 program.add_row(rows[i], bounds[i])
         self.terminal_origins = origins
-        self.terminal_rows = np.reshape([self._tube.step(k)[0][i] for i, k in origins], (-1, rows.shape[1]))
+        self.terminal_rows = np.reshape(
+            [self._tube.step(k)[0][i] + constants[i] for i, k in origins], (-1, rows.shape[1])
+        )
         self.terminal_bounds = np.array(
             [self._room[i] - self._tube.step(horizon + k)[1][i] for i, k in origins]
         )
 
     def _rows_beyond_sight(self) -> int:
         """Along an open side, rows grow parallel, and HiGHS takes them as implied long before the C does."""
-        first = self._tube.rows
+        first = self._tube.rows + constant_rows(self._problem)
         program = LinearProgram(self.terminal_rows, self.terminal_bounds)
         open_sides = sum(not _is_implied(program, -row, 1e300) for row in first)
+        # The rows of a constraint that sees a constant approach its steady row, in the same way.
+        open_sides += int((constant_rows(self._problem).any(axis=1) & self._tube.rows.any(axis=1)).sum())
         radius = max(self._tube.radius, 0.1)
         return min(open_sides * math.ceil(math.log(VANISHED) / math.log(radius)), DEFAULT_ROW_LIMIT)
 
@@ -176,3 +196,22 @@ def _is_implied(program: LinearProgram, row: Array, bound: float) -> bool:
         return -np.inf < program.maximise(row) <= bound + 1e-11 * abs(bound)
     except SolveError:
         return False
+
+
+def _require_constants_stay(problem: Problem, tolerance: float) -> None:
+    """A constant that a limit sees must get no push toward it, since pushes would add up without end."""
+    rows, W = constant_rows(problem), problem.blocks.W
+    extents = np.abs(problem.Bw) @ np.abs(W.bounding_box).max(axis=0) + np.abs(problem.b)
+    for row in np.flatnonzero(rows.any(axis=1)):
+        noise, drift = W.support_function()(rows[[row]] @ problem.Bw)[0], rows[row] @ problem.b
+        if max(noise, drift) > tolerance * np.abs(rows[row]) @ extents:
+            state = problem.state_names[(np.abs(rows[row]) * extents).argmax()]
+            cause, cure = (
+                ("the disturbance", "that entry of the disturbance") if noise > drift else ("b", "b")
+            )
+            raise TubeError(
+                f"no action moves {state}, so in time {cause} would carry it past "
+                f"{problem.constraints.names[row]!r}. If it is a constant, make {cure} zero there. If it is "
+                "a load that varies within bounds, state the plant as a tubegen.Loop, with the load as a "
+                "measured disturbance or as noise"
+            )

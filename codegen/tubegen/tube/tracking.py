@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from tubegen.arrays import Array
 from tubegen.errors import tracking_set_undetermined
+from tubegen.problem.lasting_modes import constant_rows
 from tubegen.problem.problem import Problem
 from tubegen.tube.propagation import Tube
 from tubegen.tube.room import SHARE, Room, room_of
@@ -78,6 +79,7 @@ class TrackingSet:
             transients[steps, self.constraints] @ model + gains[steps, self.constraints] @ correction
         )
         self.rows[is_steady] = self.steady_gains @ correction
+        self.rows[:, : len(model)] += constant_rows(problem)[self.constraints]
         self.back_offs: Array = (tightening + drifts.cumsum(axis=0))[steps, self.constraints]
         self.back_offs[is_steady] = self.steady_back_offs
         self.margins: Array = np.where(is_steady, self.steady_margins[self.constraints], 0.0)

@@ -1,7 +1,7 @@
 """A constraint's total back-off as a function of the gain, with its derivative."""
 
 import numpy as np
-import scipy.optimize
+import scipy  # which imports its optimisers on first use
 
 from tubegen.arrays import Array
 from tubegen.problem.problem import Problem

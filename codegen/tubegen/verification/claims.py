@@ -47,7 +47,7 @@ def check_terminal_set(tube: ExactTube, claimed: Polytope, tolerance: float) -> 
     # The last planned state moves on by the terminal law, and by a disturbance that is N steps old.
     aged = G @ np.linalg.matrix_power(tube.closed_loop, tube.problem.horizon)
     following = Rows(
-        G @ tube.closed_loop,
+        G @ tube.whole_loop,
         bounds - G @ tube.push - tube.support(aged),
         np.abs(G),
         np.abs(bounds) + np.abs(G) @ tube.state_units,

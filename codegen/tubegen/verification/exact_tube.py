@@ -10,6 +10,7 @@ from tubegen.arrays import Array
 from tubegen.errors import SolveError
 from tubegen.problem.problem import Problem
 from tubegen.sets.polytope import Polytope
+from tubegen.verification.lasting import lasting_projector
 from tubegen.verification.scipy_lp import deep_point, lengths, maximisers
 from tubegen.verification.wording import Wording
 
@@ -57,6 +58,7 @@ class ExactTube:
         self.feedforward = center_action + problem.K @ center_state
         self.push = problem.B @ self.feedforward + problem.b
         self._rows = [constraints.C - constraints.D @ problem.K]
+        self._leave_out_lasting_modes()
         self._settled: tuple[Array, Array] | None = None
         self._worst: list[Array] = []
         self._back_offs = [np.zeros(len(constraints.c))]
@@ -78,7 +80,10 @@ class ExactTube:
         self.rest, self.rest_action = np.split(stage, [len(center_state)])
         self.room = -(rows @ stage + constraints.c)
         self.spans = np.maximum(np.abs(self.room) + self.tightening_sizes[-1], least_spans)
-        self.state_units = _units(np.array(self._rows), self.spans)
+        # A centre on a limit leaves no room by which to judge rounding, but the limit's other side does.
+        widths = _widths(rows, constraints.c, stage) / 2
+        self.spans = np.where(self.spans > 1e-9 * widths, self.spans, widths)
+        self.state_units = _units(np.array(self._rows) + self.constants, self.spans)
         effects = np.vstack([constraints.D, problem.B])
         self.action_units = _units(effects[None], np.concatenate([self.spans, self.state_units]))
         width = len(stage) if self.is_tracking else len(self.rest)
@@ -102,6 +107,7 @@ class ExactTube:
     def steady_stage(self, v: Array, push: Array) -> Array:
         """The state and action at which `u = v - K x` rests, with `push` added to each next state."""
         state = np.linalg.solve(np.eye(len(push)) - self.closed_loop, self.problem.B @ v + push)
+        state += self._lasting @ (self.problem.terminal_center[0] - state)
         return np.concatenate([state, v - self.problem.K @ state])
 
     def until_settled(self) -> tuple[Array, Array]:
@@ -151,10 +157,16 @@ class ExactTube:
             rows = self._rows[step]
             peaks = np.maximum(peaks, np.abs(rows))
             bounds = self.room - self._back_offs[horizon + step] + rows @ self.rest
-            block = (rows, bounds, peaks, sizes)
+            block = (
+                rows + self.constants,
+                bounds + self.constants @ self.rest,
+                peaks + np.abs(self.constants),
+                sizes,
+            )
             if step:
                 misses = self.worst_misses(Rows(*(part[open_rows] for part in block)), *columns[:2])
-                alive = (np.abs(rows) > _VANISHED * peaks).any(axis=1) | (bounds < 0)
+                judged = np.where(self.constants.any(axis=1, keepdims=True), self._rows[step - 1], rows)
+                alive = (np.abs(judged) > _VANISHED * peaks).any(axis=1) | (bounds < 0)
                 # A row that is implied at one step is implied at all later ones.
                 open_rows = (
                     open_rows[:0] if misses is None else open_rows[(misses > 1e-12) & alive[open_rows]]
@@ -164,6 +176,31 @@ class ExactTube:
             columns = [np.concatenate([old, new[open_rows]]) for old, new in zip(columns, block, strict=True)]
             origins += [(int(row), step) for row in open_rows]
         raise SolveError(f"verify could not determine the terminal set in {_MAX_TERMINAL_STEPS} steps")
+
+    def _leave_out_lasting_modes(self) -> None:
+        """What the rows see of them is `constants`. `drifting` marks the rows for which that moves."""
+        problem, rows, self.whole_loop = self.problem, self._rows[0], self.closed_loop
+        self._lasting = lasting_projector(self.closed_loop) if problem.terminal_set else 0 * problem.A
+        sizes = np.abs(rows) @ np.abs(self._lasting)
+        self.constants = np.where(np.abs(rows @ self._lasting) > 1e-9 * sizes, rows @ self._lasting, 0.0)
+        self.closed_loop = self.closed_loop - self.closed_loop @ self._lasting
+        self._rows = [
+            np.where(np.abs(rows - self.constants) > 1e-12 * np.abs(rows), rows - self.constants, 0.0)
+        ]
+        self.drifting = np.zeros(len(rows), dtype=bool)
+        if self.constants.any():
+            terms, moved = (
+                np.abs(self.constants),
+                np.hstack([self.whole_loop - np.eye(len(problem.A)), problem.B]),
+            )
+            allowed = 1e-9 * terms @ np.abs(np.hstack([self.whole_loop, problem.B]))
+            pushes = np.abs(problem.Bw) @ np.abs(problem.blocks.W.bounding_box).max(axis=0) + np.abs(
+                problem.b
+            )
+            pushed = (
+                np.maximum(self.support(self.constants), self.constants @ problem.b) > 1e-6 * terms @ pushes
+            )
+            self.drifting = pushed | (np.abs(self.constants @ moved) > allowed).any(axis=1)
 
     def _inner_steady_stage(self, rows: Array, spans: Array) -> Array:
         problem, still = self.problem, np.zeros(len(self.push))

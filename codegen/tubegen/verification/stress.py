@@ -196,6 +196,8 @@ class StressTest:
         )
         if (penalty := self._tube.problem.penalty) == np.inf:
             return Check(
-                "penalty", "warning", f"{found}. With no penalty to raise, that is rounding in the solver"
+                "penalty",
+                "warning",
+                f"{found}. That is rounding in the solver, which double precision has less of",
             )
         return Check("penalty", "warning", f"{penalty:g} is too small: {found}. Raise penalty")

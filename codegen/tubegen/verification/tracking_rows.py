@@ -31,10 +31,11 @@ class TrackingRows:
         transients, back_offs = tube.until_settled()
         changes = np.concatenate([problem.constraints.D[None], transients[:-1] @ problem.B])
         self._rows = transients @ model + changes.cumsum(axis=0) @ self._correction
+        self._rows[..., : len(model)] += tube.constants
         drifts = (transients @ problem.b).cumsum(axis=0)
         self._bounds = -problem.constraints.c - back_offs - drifts
         peaks, gains = np.abs(transients).max(axis=0), np.abs(changes).sum(axis=0)
-        self._peaks = peaks @ np.abs(model) + gains @ np.abs(self._correction)
+        self._peaks = (peaks + np.abs(tube.constants)) @ np.abs(model) + gains @ np.abs(self._correction)
         self._sizes = np.abs(problem.constraints.c) + tube.spans + np.abs(drifts).max(axis=0)
         # For each constraint, the number of first steps that the claimed set is known to keep.
         self._kept = np.zeros(len(gains), dtype=int)

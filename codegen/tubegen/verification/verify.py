@@ -20,6 +20,7 @@ from tubegen.problem.problem import Problem
 from tubegen.problem.transitions import Transitions
 from tubegen.runtime.controller import Controller
 from tubegen.runtime.loop_controller import LoopController
+from tubegen.simulation.reach import shortfall
 from tubegen.verification.claims import check_terminal_set, check_tightening
 from tubegen.verification.exact_tube import ExactTube
 from tubegen.verification.loop_trial import LoopTrial
@@ -97,11 +98,18 @@ def _check_tube(
 
     terminal = Check("terminal_set", "warning", "there is none, so nothing is promised beyond the horizon")
     exact_ends, claimed = None, mpc.terminal_set
-    if tube.is_tracking:
+    if tube.drifting.any():
+        drifts = (
+            f"{words.constraint(int(tube.drifting.argmax()))} sees a mode that does not decay, and is pushed"
+        )
+        terminal = Check("terminal_set", "failed", f"not safe: {drifts}")
+    elif tube.is_tracking:
         tracking = TrackingRows(tube)
         terminal, exact_ends = tracking.check(claimed, row_tolerance), tracking.examined()
     elif problem.terminal_set:
         terminal, exact_ends = check_terminal_set(tube, claimed, row_tolerance), tube.terminal_rows[0]
+    if terminal.status == "passed" and (short := shortfall(mpc)):
+        terminal = Check("terminal_set", "warning", f"safe, but {short}")
     progress(done := 2, total)
 
     stress = StressTest(mpc, tube, back_offs, exact_ends, row_tolerance)

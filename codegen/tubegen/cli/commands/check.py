@@ -5,9 +5,11 @@ For a loop, it also shows the setpoints that each output can hold. Exits with 1 
 """
 
 import argparse
+import textwrap
 from dataclasses import asdict
 
 import tubegen
+from tubegen.cli.closed_loop import reach_warnings
 from tubegen.cli.controllers import add_controller_argument, read_stated
 from tubegen.cli.loop_room import check_loop
 from tubegen.cli.outcome import Outcome
@@ -57,7 +59,8 @@ def run(arguments: argparse.Namespace) -> Outcome:
             "The tube fits up to the horizon.",
             "Terminal set: none, so nothing is guaranteed beyond it",
         ]
-    lines.append(f"Memory: {memory} bytes of workspace")
+    data["warnings"] = warnings = reach_warnings(mpc)
+    lines += [f"Memory: {memory} bytes of workspace", *(textwrap.fill(warning, 100) for warning in warnings)]
     return Outcome(data | {"terminal_rows": rows, "memory_bytes": memory}, "\n".join(lines))
 
 

@@ -7,12 +7,13 @@ import argparse
 from dataclasses import asdict
 
 import tubegen
-from tubegen.cli.closed_loop import add_report_option, as_steps, progress_bar, summary_lines
+from tubegen.cli.closed_loop import add_report_option, as_steps, progress_bar, reach_warnings, summary_lines
 from tubegen.cli.controllers import add_controller_argument, open_controller
 from tubegen.cli.options import add_option
 from tubegen.cli.outcome import Outcome
 from tubegen.cli.plant_options import add_plant_options, plant_from_options, plant_warnings
 from tubegen.report.files import require_replaceable
+from tubegen.simulation.model_plant import ModelPlant
 from tubegen.simulation.summary import summarise
 
 
@@ -34,7 +35,9 @@ def run(arguments: argparse.Namespace) -> Outcome:
         history = tubegen.simulate(mpc, plant, steps, seed=arguments.seed, callback=advance)
     summary = summarise(mpc, history)
     lines = [f"Read {log}"] * (log is not None) + summary_lines(summary)
-    lines += (warnings := plant_warnings(mpc, arguments))
+    warnings = plant_warnings(mpc, arguments)
+    warnings += reach_warnings(mpc, plant.reference) if isinstance(plant, ModelPlant) else []
+    lines += warnings
     if arguments.report:
         lines.append(f"Wrote {tubegen.write_html_report(arguments.report, mpc, history)}")
     data = {"name": mpc.problem.name, **asdict(summary), "report": arguments.report, "warnings": warnings}

@@ -1,0 +1,66 @@
+"""Whether a fixed terminal centre keeps the plant from its reference."""
+
+import copy
+
+import numpy as np
+
+from tubegen.arrays import Array
+from tubegen.errors import Error
+from tubegen.problem.lasting_modes import steady_stage
+from tubegen.problem.problem import Problem
+from tubegen.runtime.controller import Controller
+from tubegen.simulation.model_plant import ModelPlant
+from tubegen.simulation.runner import simulate
+from tubegen.tube.propagation import Tube
+
+_STEPS, _ROUNDS = 200, 10
+# Of the cost between the centre and the best steady state that was found.
+_SHORT = 0.01
+
+
+def shortfall(mpc: Controller, reference: Array | None = None) -> str | None:
+    """A sentence, if the plant comes to rest against the terminal set though a cheaper rest has room."""
+    problem = mpc.current_problem()
+    if problem.terminal_set is not True or not mpc.certified or not len(mpc.terminal_set.m):
+        return None
+    aim = problem.reference if reference is None else reference
+    center, best = Tube(problem).resting_point(), _toward(problem, aim)
+
+    def cost(stage: Array) -> float:
+        return float(((stage - aim) @ problem.H + problem.h) @ (stage - aim))
+
+    if (gain := cost(center) - cost(best)) <= 1e-9 * abs(cost(center)):
+        return None
+    mpc, state, calm = copy.copy(mpc), center[: len(problem.A)], np.zeros(problem.Bw.shape[1])
+    for _ in range(_ROUNDS):
+        try:
+            run = simulate(mpc, ModelPlant(problem, lambda _: calm, problem, state, aim), _STEPS)
+        except Error:
+            return None
+        state, (earlier, last) = run.next_states[-1], run.costs[[_STEPS // 2, -1]]
+        if last - cost(best) <= _SHORT * gain:
+            return None
+        if abs(last - earlier) <= 1e-3 * (last - cost(best)):
+            break
+    terminal, end = mpc.terminal_set, mpc.solve(state, aim).states[-1]
+    room = terminal.m - terminal.M @ end
+    if not (room <= 1e-3 * np.abs(terminal.M) @ np.abs(end - center[: len(end)])).any():
+        return None
+    worst = int((np.abs(state - best[: len(state)]) * np.sqrt(np.diag(problem.P))).argmax())
+    return (
+        f"the plant rests short of its reference, with every solve optimal: {problem.state_names[worst]} "
+        f"stays at {state[worst]:.4g}, where {best[worst]:.4g} has room. Each plan must return to the "
+        'terminal centre within the horizon. Use the tracking set: terminal_set = "tracking"'
+    )
+
+
+def _toward(problem: Problem, reference: Array) -> Array:
+    """The steady state on the way from the centre to the cheapest one, as far as the tube has room."""
+    tube, rows, actions = Tube(problem), problem.constraints.rows, problem.B.shape[1]
+    center, unforced = tube.resting_point(), steady_stage(problem, np.zeros(actions))
+    moves = np.array([steady_stage(problem, v) - unforced for v in np.eye(actions)]).T
+    slope = moves.T @ (problem.H @ (reference - center) - problem.h / 2)
+    way = moves @ np.linalg.lstsq(moves.T @ problem.H @ moves, slope)[0]
+    room, rises = -(rows @ center + problem.constraints.c + tube.largest_back_offs()), rows @ way
+    is_rising = rises > 1e-9 * np.abs(rows) @ np.abs(way)
+    return np.asarray(center + way * max(np.min(room[is_rising] / rises[is_rising], initial=1.0), 0.0))
