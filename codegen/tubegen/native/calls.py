@@ -1,5 +1,6 @@
 """Opens a built library, and passes it NumPy's arrays."""
 
+from functools import cache
 from importlib.resources import files
 from pathlib import Path
 from typing import Any
@@ -13,11 +14,16 @@ _ffi = cffi.FFI()
 _DOUBLES = _ffi.typeof("double[]")
 
 
+@cache
 def open_library(path: Path, declarations: cffi.FFI) -> Any:
+    """Once for each path, since cffi keeps whatever it has opened."""
     try:
         return declarations.dlopen(str(path))
     except OSError as error:
-        raise BuildError(f"cannot load {path}; delete it to have it built again ({error})") from None
+        raise BuildError(
+            f"cannot load {path}; delete it to have it built again or, if programs may not run from that "
+            f"file system, set TUBEGEN_CACHE_DIR to a folder on another ({error})"
+        ) from None
 
 
 def own_sources(package: str) -> dict[str, bytes]:

@@ -2,12 +2,15 @@
 
 import os
 import platform
+import re
 import shlex
 import shutil
 import subprocess
 import sys
+import sysconfig
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from functools import cache
 from importlib.util import find_spec
 from pathlib import Path
@@ -21,7 +24,9 @@ from tubegen.files.storage import digest
 # No -ffast-math: the solver has to see NaN and infinity. The hot loops are vectorised by hand, and the
 # compiler's own vectoriser slows the short loops that remain.
 _FLAGS = ("-std=c99", "-O3", "-fno-tree-vectorize", "-ffp-contract=fast", "-fno-math-errno")
-_AS_LIBRARY = ("-fPIC", "-fvisibility=hidden", "-shared")
+# Clang for Windows refuses -fPIC, and has no libm to link.
+_AS_LIBRARY = ("-shared",) if sys.platform == "win32" else ("-fPIC", "-fvisibility=hidden", "-shared")
+_LIBRARIES = () if sys.platform == "win32" else ("-lm",)
 # The first that the compiler knows is used. With AVX, GCC can emit an aligned move for a stack slot that it
 # has not aligned, so its assembler is asked for unaligned moves, which cost the same.
 _TUNINGS = [
@@ -30,6 +35,9 @@ _TUNINGS = [
     [],
 ]
 _SUFFIX = {"win32": ".dll", "darwin": ".dylib"}.get(sys.platform, ".so")
+# The lines of /proc/cpuinfo that list a processor's instructions: on x86, Arm, IBM Z, RISC-V and POWER.
+_FEATURES = re.compile(r"(flags|features|isa|cpu)\s*:", re.IGNORECASE)
+_LONGEST_WAIT = 600.0  # seconds
 
 
 def cache_folder() -> Path:
@@ -41,12 +49,12 @@ def build_library(sources: Mapping[str, bytes], unit: str) -> Path:
     """Compiles `unit`, which may include the other sources."""
     digests = sorted((name, digest(text)) for name, text in sources.items())
     identity = [digests, _FLAGS + _AS_LIBRARY, _TUNINGS, _processor()]
-    key = digest(repr([identity, _words("CC"), _words("CFLAGS")]).encode())[:24]
+    key = digest(repr([identity, _chosen_compiler(), _words("CFLAGS")]).encode())[:24]
     library = cache_folder() / "libraries" / f"{key}{_SUFFIX}"
     try:
         if not library.exists():
             library.parent.mkdir(parents=True, exist_ok=True)
-            with filelock.FileLock(library.with_suffix(".lock")):
+            with _turn_to_build(library):
                 if not library.exists():
                     _compile(sources, unit, library)
     except OSError as error:
@@ -56,27 +64,68 @@ def build_library(sources: Mapping[str, bytes], unit: str) -> Path:
     return library
 
 
-def _words(variable: str) -> list[str]:
-    value = os.environ.get(variable, "")
+@contextmanager
+def _turn_to_build(library: Path) -> Iterator[None]:
+    """The lock only saves work, since a library appears whole. Network file systems often have no locks."""
+    lock = filelock.FileLock(library.with_suffix(".lock"))
+    with suppress(OSError, NotImplementedError):  # filelock's Timeout is an OSError
+        lock.acquire(timeout=_LONGEST_WAIT)
     try:
-        return [value] if os.access(value, os.X_OK) else shlex.split(value)
+        if lock.is_locked:
+            for left_by_killed_build in library.parent.glob(f"{library.stem}-*"):
+                shutil.rmtree(left_by_killed_build, ignore_errors=True)
+        yield
+    finally:
+        lock.release()
+
+
+def _chosen_compiler() -> list[str]:
+    """CC may be a path with spaces in it, or a command with options."""
+    value = os.environ.get("CC", "")
+    return [value] if value and shutil.which(value) else _words("CC")
+
+
+def _words(variable: str) -> list[str]:
+    """As a shell splits them. In Windows' paths, a backslash or an apostrophe stands for itself."""
+    text = value = os.environ.get(variable, "")
+    is_for_windows = sys.platform == "win32" or re.search(r"[A-Za-z]:\\[^\s\"']", value)
+    if is_for_windows:
+        text = re.sub(r'\\(?!")', r"\\\\", value)
+    lexer = shlex.shlex(text, posix=True)
+    lexer.whitespace_split, lexer.commenters = True, ""
+    if is_for_windows:
+        lexer.quotes = '"'
+    try:
+        return list(lexer)
     except ValueError as error:
         raise BuildError(f"cannot split {variable}={value!r} into words: {error}") from None
 
 
 @cache
 def _processor() -> str:
-    """What -march=native depends on; one home folder may serve several machines."""
-    try:
-        with Path("/proc/cpuinfo").open() as lines:
-            features = next((line for line in lines if line.startswith(("flags", "Features"))), "")
-    except OSError:
-        features = platform.processor()
-    return f"{platform.machine()} {features}"
+    """What a build with -march=native depends on; one home folder may serve several machines."""
+    features = ""
+    with suppress(OSError):
+        if sys.platform == "darwin":  # where platform.processor() is only ever "i386" or "arm"
+            asked = ["/usr/sbin/sysctl", "machdep.cpu.brand_string", "hw.optional"]
+            features = subprocess.run(asked, capture_output=True, text=True).stdout
+        else:
+            with Path("/proc/cpuinfo").open() as lines:
+                features = next(filter(_FEATURES.match, lines), "")
+    # Where the system does not tell, each machine has its own builds.
+    features = features or f"{platform.processor()} {platform.node()}"
+    return repr(
+        [sys.platform, sys.maxsize, platform.machine(), sysconfig.get_config_var("MULTIARCH"), features]
+    )
 
 
 def _compiler() -> list[str]:
-    chosen = _words("CC")
+    chosen = _chosen_compiler()
+    if chosen and re.split(r"[\\/]", chosen[0].lower())[-1].removesuffix(".exe") in ("cl", "clang-cl"):
+        raise BuildError(
+            f"CC names {chosen[0]}, but tubegen's own builds pass GCC's options. Set CC to gcc or clang, "
+            "or unset it and run `pip install ziglang`. A generated folder builds with MSVC through CMake"
+        )
     for command in [chosen] if chosen else [["cc"], ["gcc"], ["clang"]]:
         if found := shutil.which(command[0]):
             return [str(Path(found).absolute()), *command[1:]]
@@ -93,8 +142,6 @@ def _compiler() -> list[str]:
 
 def _compile(sources: Mapping[str, bytes], unit: str, library: Path) -> None:
     compiler = _compiler()
-    for left_by_killed_build in library.parent.glob(f"{library.stem}-*"):
-        shutil.rmtree(left_by_killed_build, ignore_errors=True)
     with tempfile.TemporaryDirectory(prefix=f"{library.stem}-", dir=library.parent) as scratch:
         for relative, content in sources.items():
             path = Path(scratch, relative)
@@ -102,14 +149,15 @@ def _compile(sources: Mapping[str, bytes], unit: str, library: Path) -> None:
             path.write_bytes(content)
         for tuning in _TUNINGS:
             command = [*compiler, *_FLAGS, *_AS_LIBRARY, *tuning, *_words("CFLAGS")]
-            command += [unit, "-o", library.name, "-lm"]
+            command += [unit, "-o", library.name, *_LIBRARIES]
             try:
                 run = subprocess.run(command, cwd=scratch, capture_output=True, text=True, errors="replace")
             except OSError as error:
                 raise BuildError(f"cannot run the C compiler {compiler[0]}: {error.strerror}") from None
             built = Path(scratch, library.name)
             if run.returncode == 0 and built.exists():
-                built.replace(library)
+                if not library.exists():  # Windows would not replace one that another process has loaded
+                    built.replace(library)
                 return
     raise BuildError(
         f"the C compiler made no library (exit code {run.returncode}); check CC and CFLAGS.\n"
