@@ -3,13 +3,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test sweep lint footprint bench install-torch
+.PHONY: demo test platforms sweep lint footprint bench install-torch
 
 demo: $(VENV)/.installed
 	$(BIN)/tubegen demo
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n auto
+
+# The generated C on Windows and on a big-endian processor. .ci/run lists the Debian packages for that.
+platforms: $(VENV)/.installed-dev
+	$(BIN)/pytest tests/compiler/platforms.py
 
 sweep: $(VENV)/.installed-dev
 	$(BIN)/python tests/loops/sweep_loops.py 40
