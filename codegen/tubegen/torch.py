@@ -1,6 +1,9 @@
 """A controller as a PyTorch module. Nothing else in tubegen imports torch."""
 
 import copy
+import math
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,6 +23,8 @@ except ModuleNotFoundError as error:
 
 __all__ = ["MPCLayer"]
 
+_NOT_IN_REFERENCES = "there is no gradient in references; pass references.detach()"
+
 
 class MPCLayer(torch.nn.Module):
     """A copy of `mpc` whose learnable blocks are the parameters `blocks[name]`.
@@ -30,8 +35,10 @@ class MPCLayer(torch.nn.Module):
     def __init__(self, mpc: Controller) -> None:
         super().__init__()
         self._mpc = copy.copy(as_controller(mpc))
+        # Like the blocks, what is loaded beside them reaches the controller at the next call.
+        self._beside_blocks = self._adopted = self._mpc.engine.beside_parameters()
         self.blocks = torch.nn.ParameterDict()
-        for name, value in mpc.parameters.items():
+        for name, value in self._mpc.parameters.items():
             if hasattr(self.blocks, name):
                 raise ArgumentError(f"PyTorch's modules use the name {name!r}; give the parameter another")
             self.blocks[name] = torch.nn.Parameter(torch.tensor(value))
@@ -50,71 +57,128 @@ class MPCLayer(torch.nn.Module):
             self._adopt(self._symmetric_blocks())
             return copy.copy(self._mpc)
 
-    def _symmetric_blocks(self) -> dict[str, torch.Tensor]:
-        return {
-            name: (block + block.T) / 2 if name in SYMMETRIC_BLOCKS else block
-            for name, block in self.blocks.items()
-        }
+    def get_extra_state(self) -> torch.Tensor:
+        """What `cover` has added to W, and a loop's limits. No buffer, which `float()` would round."""
+        return torch.tensor(self._beside_blocks)
 
-    def _adopt(self, blocks: dict[str, torch.Tensor]) -> None:
-        values, present = {name: _numbers(block) for name, block in blocks.items()}, self._mpc.parameters
+    def set_extra_state(self, state: Any) -> None:
+        if not torch.is_tensor(state) or state.shape != self._beside_blocks.shape:
+            raise ArgumentError("this state_dict is of another problem; make the layer from that problem")
+        self._beside_blocks = _numbers(state).copy()
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *others: Any) -> None:
+        """Earlier releases saved the blocks alone."""
+        given = {f"{prefix}_extra_state": self.get_extra_state(), **state_dict}
+        super()._load_from_state_dict(given, prefix, *others)
+
+    def _symmetric_blocks(self) -> list[torch.Tensor]:
+        return [
+            (block + block.T) / 2 if name in SYMMETRIC_BLOCKS else block
+            for name, block in self.blocks.items()
+        ]
+
+    def _adopt(self, blocks: Sequence[torch.Tensor]) -> None:
+        engine, values = self._mpc.engine, dict(zip(self.blocks, map(_numbers, blocks), strict=True))
+        if not np.array_equal(self._beside_blocks, self._adopted):
+            engine.adopt(engine.manifest.parameters.flatten(values), self._beside_blocks)
+            self._adopted = self._beside_blocks
+        present = self._mpc.parameters
         if not all(np.array_equal(values[name], present[name]) for name in values):
             self._mpc.update(**values)
 
     def _evaluate(self, output: Output, states: Any, references: Any, actions: Any) -> torch.Tensor:
         nx, nu = self._mpc.engine.states, self._mpc.engine.actions
-        inputs = {"state": _as_batch("states", states, nx)}
-        batch = inputs["state"].shape[:-1]
+        states = _as_batch("states", states, nx)
+        batch = states.shape[:-1]
         if actions is not None:
-            inputs["action"] = _as_batch("actions", actions, nu, batch)
+            actions = _as_batch("actions", actions, nu, batch).reshape(-1, nu)
         if references is not None:
-            references = _as_batch("references", references, nx + nu, batch)
-            if references.requires_grad and torch.is_grad_enabled():
-                raise ArgumentError("there is no gradient in references; pass references.detach()")
-        rows = [
-            None if tensor is None else as_array(name, _numbers(tensor).reshape(-1, size), (None, size))
-            for name, tensor, size in (
-                ("references", references, nx + nu),
-                ("actions", inputs.get("action"), nu),
-            )
-        ]
-        points = as_array("states", _numbers(inputs["state"]).reshape(-1, nx), (None, nx))
-        blocks = self._symmetric_blocks()
-        tracked = {
-            name: tensor
-            for name, tensor in (inputs | blocks).items()
-            if tensor.requires_grad and torch.is_grad_enabled()
-        }
+            references = _as_batch("references", references, nx + nu, batch).reshape(-1, nx + nu)
+            if _is_tracked(references):
+                raise ArgumentError(_NOT_IN_REFERENCES)
+        inputs = references, states.reshape(-1, nx), actions, *self._symmetric_blocks()
+        results, _ = _Linearised.apply(partial(self._solve, output), _is_tracked(*inputs), *inputs)
+        return results.reshape(*batch, results.shape[1]).to(states)
+
+    def _solve(self, output: Output, differentiate: bool, *inputs: Any) -> tuple[torch.Tensor, torch.Tensor]:
+        """The results, and their derivatives in the state, the action and the blocks, along one last axis."""
+        references, states, actions = (
+            None if rows is None else as_array(name, _numbers(rows), (None, rows.shape[1]))
+            for name, rows in zip(("references", "states", "actions"), inputs, strict=False)
+        )
+        assert states is not None
+        wanted = ["state", *["action"] * (actions is not None), *self.blocks] if differentiate else []
         with self._mpc.engine.exclusive():
-            self._adopt(blocks)
+            self._adopt(inputs[3:])
             results, derivatives = solve_with_derivatives(
-                self._mpc, output, points, rows[0], rows[1], tracked
+                self._mpc, output, states, references, actions, wanted
             )
-        attached = _Linearised.apply(results, derivatives, *tracked.values())
-        return attached.reshape(*batch, results.shape[1]).to(inputs["state"])
+        flat = [part.reshape(*results.shape, math.prod(part.shape[2:])) for part in derivatives.values()]
+        return torch.tensor(results), torch.tensor(np.concatenate([np.empty((*results.shape, 0)), *flat], 2))
 
 
 class _Linearised(torch.autograd.Function):
-    """Results with derivatives that are already known, so that backward never asks the controller."""
+    """Results with derivatives that are already known, so that backward never asks the controller.
+
+    Under `torch.func`, only `forward` is given tensors whose numbers can be read. The derivatives are its
+    second result, so a second derivative shows as a slope in that.
+    """
 
     @staticmethod
-    def forward(context: Any, results: Array, derivatives: dict[str, Array], *inputs: torch.Tensor) -> Any:
-        context.derivatives = derivatives
-        context.kinds = [(tensor.shape, tensor.dtype, tensor.device) for tensor in inputs]
-        return torch.tensor(results)
+    def forward(solve: Any, differentiate: bool, *inputs: Any) -> Any:
+        return solve(differentiate, *inputs)
 
     @staticmethod
-    def backward(context: Any, slope: torch.Tensor) -> Any:
-        if torch.is_grad_enabled():  # the second derivatives would be taken as zero
-            raise ArgumentError("MPCLayer has first derivatives only; differentiate without create_graph")
-        gradients = []
-        for (name, derivative), (shape, dtype, device) in zip(
-            context.derivatives.items(), context.kinds, strict=True
-        ):
-            pattern = "bo,bo...->b..." if name in ("state", "action") else "bo,bo...->..."
-            gradient = torch.einsum(pattern, slope, torch.from_numpy(derivative))
-            gradients.append(gradient.reshape(shape).to(dtype=dtype, device=device))
-        return None, None, *gradients
+    def setup_context(context: Any, arguments: Any, results: Any) -> None:
+        context.set_materialize_grads(False)
+        context.save_for_backward(results[1])
+        context.kinds = [None if x is None else (x.shape, x.dtype, x.device) for x in arguments[3:]]
+
+    @staticmethod
+    def backward(context: Any, slope: Any, slope_in_derivatives: Any) -> Any:
+        (derivatives,) = context.saved_tensors
+        if slope_in_derivatives is not None:
+            raise ArgumentError("MPCLayer has first derivatives only; leave its gradient out of the loss")
+        if context.needs_input_grad[2]:
+            raise ArgumentError(_NOT_IN_REFERENCES)
+        gradients: list[Any] = [None] * (3 + len(context.kinds))
+        if slope is None:
+            return tuple(gradients)
+        if not derivatives.shape[2]:
+            raise ArgumentError(
+                "MPCLayer could not see that this gradient is wanted; do not nest torch.func.grad"
+            )
+        rows, start = torch.einsum("bo,bon->bn", slope, derivatives), 0
+        for index, kind in enumerate(context.kinds):
+            if kind is not None:
+                (shape, dtype, device), is_block = kind, index >= 2
+                size = math.prod(shape) if is_block else shape[1]
+                part, start = rows[:, start : start + size], start + size
+                gradient = (part.sum(0) if is_block else part).reshape(shape)
+                gradients[3 + index] = gradient.to(dtype=dtype, device=device)
+        return tuple(gradients)
+
+    @staticmethod
+    def jvp(context: Any, *tangents: Any) -> Any:
+        raise ArgumentError(
+            "MPCLayer has first derivatives only, in reverse mode; use backward, torch.func.grad or jacrev"
+        )
+
+    @staticmethod
+    def vmap(info: Any, axes: Any, solve: Any, differentiate: bool, *inputs: Any) -> Any:
+        # A tensor that vmap has wrapped does not show that it requires a gradient.
+        differentiate, pairs = differentiate or _is_tracked(*inputs), list(zip(inputs, axes[2:], strict=True))
+        calls = [
+            _Linearised.apply(
+                solve, differentiate, *(x if at is None else x.select(at, i) for x, at in pairs)
+            )
+            for i in range(info.batch_size)
+        ]
+        return tuple(map(torch.stack, zip(*calls, strict=True))), (0, 0)
+
+
+def _is_tracked(*tensors: Any) -> bool:
+    return torch.is_grad_enabled() and any(x is not None and x.requires_grad for x in tensors)
 
 
 def _numbers(tensor: torch.Tensor) -> Array:

@@ -74,6 +74,28 @@ def test_it_gives_the_controllers_numbers_in_the_shape_and_type_of_the_states(mp
     assert values.dtype == single.grad.dtype == torch.float32 and shared_action.grad.shape == (NU,)
 
 
+def test_the_transforms_of_torch_func(mpc, layer):
+    func, states = torch.func, batch(3, NX).detach()
+    policy = [mpc.policy_jacobian(state) for state in states]
+    value = [mpc.value_gradient(state, with_state=True)["state"] for state in states]
+
+    def in_m(m, state):
+        return func.functional_call(layer, {"blocks.m": m}, (state,))
+
+    tracked = states.clone().requires_grad_()
+    for found, expected in [
+        (func.grad(layer.value)(states[0]), value[0]),
+        (func.jacrev(layer)(states[0]), policy[0]["state"]),
+        (func.vmap(func.jacrev(layer))(states), [each["state"] for each in policy]),
+        (func.vmap(func.jacrev(in_m), (None, 0))(layer.blocks["m"], states), [each["m"] for each in policy]),
+        (func.grad(lambda rows: func.vmap(layer.value)(rows).sum())(states), value),
+        (torch.autograd.grad(func.vmap(layer.value)(tracked).sum(), tracked)[0], value),
+    ]:
+        np.testing.assert_allclose(found.detach(), expected, atol=1e-8)
+    layer.requires_grad_(False)
+    np.testing.assert_allclose(func.grad(lambda s: func.vmap(layer.value)(s).sum())(states), value, atol=1e-8)
+
+
 def test_backward_is_right_after_the_parameters_have_moved(mpc, layer):
     states = batch(3, NX)
     loss = layer(states).sum() + layer.value(states).sum()
@@ -103,6 +125,7 @@ def test_an_optimiser_fits_the_policy_and_leaves_a_copy_alone(layer):
     torch.testing.assert_close(teacher(states), targets)
 
 
+@pytest.mark.filterwarnings("ignore:`torch.jit.script`:DeprecationWarning")
 def test_failures_are_errors_and_not_gradients(mpc, layer):
     states = batch(2, NX)
     with pytest.raises(tubegen.SolveError, match="row 1"):
@@ -113,9 +136,13 @@ def test_failures_are_errors_and_not_gradients(mpc, layer):
         (lambda: layer.value(states, actions=batch(3, NU)), "one for each state"),
         (lambda: layer(states, batch(NX + NU)), "no gradient in references"),
         (
-            lambda: torch.autograd.grad(layer(states).sum(), states, create_graph=True),
+            lambda: torch.autograd.grad(layer(states).sum(), states, create_graph=True)[0].sum().backward(),
             "first derivatives only",
         ),
+        (lambda: torch.func.jacrev(torch.func.grad(layer.value))(states[0]), "first derivatives only"),
+        (lambda: torch.func.hessian(layer.value)(states[0]), "first derivatives only"),
+        (lambda: torch.func.jacfwd(layer)(states[0]), "in reverse mode"),
+        (lambda: torch.vmap(layer)(states, batch(2, NX + NU)).sum().backward(), "no gradient in references"),
         (lambda: MPCLayer(mpc.problem), "must be a controller"),
     ]:
         with pytest.raises(tubegen.Error, match=message):

@@ -9,13 +9,14 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from tubegen.arrays import Array, as_array, as_reference, as_references
-from tubegen.errors import TubeError
+from tubegen.errors import Error, TubeError
 from tubegen.files.storage import digest
 from tubegen.runtime.instance import Instance
 from tubegen.runtime.library import control_only_error
 from tubegen.runtime.manifest import Manifest
 from tubegen.runtime.probe import PolicyProbe
 from tubegen.runtime.solution import Status, usable
+from tubegen.sets.polytope import Polytope
 
 # A cost this many times steeper than the problem's own decides the action alone.
 _OVERRIDING = {"double": 1e9, "single": 1e4}
@@ -147,21 +148,64 @@ class Engine:
     def restore(self, snapshot: Snapshot) -> bool:
         """Returns whether the C is the same, which brings back every bit, and the warm start too.
 
-        Otherwise a controller that was uncertified comes back with its first parameters.
+        Otherwise a controller that was uncertified keeps the parameters it has here, and covers the saved W.
         """
         instance = self._instance
         with instance.lock:
-            if snapshot.layout == self._layout():
+            # The sizes of C's integers differ between platforms.
+            if snapshot.layout == self._layout() and snapshot.workspace.shape == instance.memory.shape:
                 instance.memory[...] = snapshot.workspace
                 return True
-            with suppress(TubeError):  # wider limits must come before the noise set, and narrower ones after
-                instance.resume(snapshot.running_state)
+            limits = snapshot.running_state[: len(instance.limits())]
             try:
-                instance.load_blob(snapshot.blob)
+                self._adopt(snapshot.blob, limits)
             except TubeError:
                 instance.call(instance.c.reset)
+                instance.set_limits(limits)
+                self._cover_set(instance.numbers_of(snapshot.blob))
             instance.resume(snapshot.running_state)
             return False
+
+    def beside_parameters(self) -> Array:
+        """What else can change in a controller's design: the enlargement of W, and then a loop's limits."""
+        with self._instance.lock:
+            return np.append(self._instance.enlargement(), self._instance.limits())
+
+    def adopt(self, parameters: Array, beside_parameters: Array) -> None:
+        """Sets both at once, or raises and changes nothing."""
+        instance = self._instance
+        enlargement, limits = np.split(beside_parameters, [self.manifest.enlargements])
+        with instance.lock:
+            if self.manifest.control_only:
+                instance.set_limits(limits)
+            else:
+                self._adopt(instance.blob_of(np.append(parameters, enlargement)), limits)
+
+    def _adopt(self, blob: bytes, limits: Array) -> None:
+        instance, before = self._instance, self._instance.memory.copy()
+        try:
+            with suppress(TubeError):  # the present tube may fit nowhere
+                instance.widen_limits(limits)
+            instance.load_blob(blob)
+            instance.set_limits(limits)
+        except Error:
+            instance.memory[...] = before
+            raise
+
+    def _cover_set(self, numbers: Array) -> None:
+        """Enlarges W until it holds that of these parameters and this enlargement."""
+        saved = self._disturbance(numbers)
+        if (points := saved.vertices) is None:
+            present = self._disturbance(np.append(self._instance.parameters(), self._instance.enlargement()))
+            points = np.array([*map(saved.farthest_point_function(), present.M)])
+        for point in points:
+            self._instance.call(self._instance.c.cover, np.ascontiguousarray(point))
+
+    def _disturbance(self, numbers: Array) -> Polytope:
+        flat, enlargement = np.split(numbers, [self.manifest.parameters.size])
+        stated, nothing = self.manifest.problem, np.zeros(self.manifest.problem.disturbances)
+        W = stated.arguments(self.manifest.parameters.split(flat), enlargement)["disturbance"]
+        return W or Polytope.box(nothing, nothing)
 
     def _layout(self) -> str:
         """Default values do not change the workspace's layout or meaning."""

@@ -14,10 +14,11 @@ from tubegen.errors import ArgumentError, SolveError, TubeError, terminal_set_un
 from tubegen.native.calls import pointer
 from tubegen.native.toolchain import build_library
 from tubegen.runtime.library import Code, Library, control_only_error, ffi
+from tubegen.runtime.loop_limits import inside_limits
 from tubegen.runtime.manifest import Manifest, is_library_source
 
 _CACHE_LINE = 64
-_BLOB_FORMAT = 1
+_BLOB_FORMAT, _BLOB_HEAD = 1, "<4sI8sI"
 
 
 class Instance:
@@ -43,7 +44,13 @@ class Instance:
             return type(self), (self.manifest, self.sources), zlib.compress(self.memory.data, 1)
 
     def __setstate__(self, workspace: bytes) -> None:
-        self.memory[...] = np.frombuffer(zlib.decompress(workspace), dtype=np.uint8)
+        memory = np.frombuffer(zlib.decompress(workspace), dtype=np.uint8)
+        if len(memory) != len(self.memory):
+            raise ArgumentError(
+                "this controller was pickled on another kind of platform; carry it over as a generated "
+                "folder, or in a learner's checkpoint"
+            )
+        self.memory[...] = memory
 
     def _allocate(self) -> None:
         """`mail` follows the workspace, and has the state, the reference and the action of `act`."""
@@ -101,13 +108,15 @@ class Instance:
         return self.manifest.parameters.split(self.parameters())
 
     def to_blob(self) -> bytes:
+        with self.lock:
+            return self.blob_of(np.append(self.parameters(), self.enlargement()))
+
+    def blob_of(self, numbers: Array) -> bytes:
         """`tube/blob.h` describes the format, and reads it."""
         if self.manifest.control_only:
             raise control_only_error()
-        with self.lock:
-            numbers = np.append(self.parameters(), self.enlargement())
         body = struct.pack(
-            "<4sI8sI", b"TUBE", _BLOB_FORMAT, bytes.fromhex(self.manifest.identity), len(numbers)
+            _BLOB_HEAD, b"TUBE", _BLOB_FORMAT, bytes.fromhex(self.manifest.identity), len(numbers)
         )
         with np.errstate(over="ignore"):  # a single-precision target refuses the infinity
             body += numbers.astype("<f8").tobytes() + numbers.astype("<f4").tobytes()
@@ -117,12 +126,27 @@ class Instance:
         with self.lock:
             self.check(self.c.blob(self.workspace, blob, len(blob)))
 
+    def numbers_of(self, blob: bytes) -> Array:
+        """The parameters and the enlargement in a blob that the C has found sound."""
+        count = self.manifest.parameters.size + self.manifest.enlargements
+        return np.frombuffer(blob, "<f8", count, struct.calcsize(_BLOB_HEAD)).astype(float)
+
+    def limits(self) -> Array:
+        """A loop's, as the C lists them."""
+        return np.empty(0)
+
+    def set_limits(self, limits: Array) -> None:
+        pass
+
+    def widen_limits(self, limits: Array) -> None:
+        """To hold both these and the present ones. Any tube that fits either then fits."""
+
     def running_state(self) -> Array:
         """What a blob lacks, for another build of this controller to go on from here."""
         return np.empty(0)
 
     def resume(self, running_state: Array) -> None:
-        pass
+        """All of it but the limits, which it starts with."""
 
     def check(self, code: int) -> None:
         if code == Code.OK:
@@ -152,6 +176,19 @@ class LoopInstance(Instance):
         self.call(self.c.user_limits, listed, offsets)
         return listed, offsets
 
+    def limits(self) -> Array:
+        return self.limits_and_offsets()[0]
+
+    def set_limits(self, limits: Array) -> None:
+        inside = inside_limits(limits, len(self.signals.outputs), self.manifest.precision == "single")
+        if not np.array_equal(inside, self.limits()):  # the C refuses any limits while the tube does not fit
+            self.check(self.call(self.c.set_limits, inside))
+
+    def widen_limits(self, limits: Array) -> None:
+        outputs, inputs, present = len(self.signals.outputs), len(self.signals.inputs), self.limits()
+        is_lower = np.repeat([True, False, True, False], [outputs, outputs, inputs, 2 * inputs])
+        self.set_limits(np.where(is_lower, np.minimum(limits, present), np.maximum(limits, present)))
+
     def present_blocks(self) -> dict[str, Array]:
         return super().present_blocks() | {"c": self.limits_and_offsets()[1]}
 
@@ -162,13 +199,11 @@ class LoopInstance(Instance):
         )
         with self.lock:
             self.c.remember(self.workspace, pointer(listed), False)
-        return np.concatenate([self.limits_and_offsets()[0], listed])
+        return np.concatenate([self.limits(), listed])
 
     def resume(self, running_state: Array) -> None:
-        limits, listed = np.split(running_state, [self._limit_count])
         with self.lock:
-            self.check(self.c.set_limits(self.workspace, pointer(limits)))
-            self.c.remember(self.workspace, pointer(listed.copy()), True)
+            self.c.remember(self.workspace, pointer(running_state[self._limit_count :].copy()), True)
 
     def _misfit(self, excess: Array) -> TubeError:
         row = int(excess.argmax())
