@@ -30,11 +30,23 @@ def test_the_hold_matches_an_integrator(make, tmp_path):
     assert (problem.sampling_time, problem.state_names) == (0.3, ("state[0]", "state[1]"))
 
 
+@pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("make", [control.ss, scipy.signal.StateSpace])
 @pytest.mark.parametrize(("dt", "expected"), [(0.5, 0.5), (True, None)])
 def test_a_discrete_model_stays(make, dt, expected):
     problem = tubegen.Problem.from_model(make(*MATRICES, dt=dt), **REST)
     assert (problem.A.tolist(), problem.sampling_time) == (A.tolist(), expected)
+
+
+@pytest.mark.parametrize("method", ["foh", "bilinear", "backward_diff"])
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_a_sampling_that_changes_the_states_is_warned_of(method, outputs):
+    system = scipy.signal.StateSpace(A, B, np.eye(2)[:outputs], np.zeros((outputs, 1)))
+    with pytest.warns(UserWarning, match="Give the continuous model") as caught:
+        tubegen.Problem.from_model(system.to_discrete(0.1, method), **REST)
+    assert caught[0].filename == __file__
+    with pytest.raises(tubegen.Error, match="feedthrough"):
+        tubegen.Plant.from_system(system.to_discrete(0.1, method))
 
 
 def test_labels_name_the_bounds():

@@ -46,6 +46,35 @@ def test_a_bad_model_is_named():
             call(-1, 0)
 
 
+def test_an_operation_without_c_is_named_and_its_cure_works():
+    class Doubling(ca.Callback):
+        def eval(self, arguments):
+            return [2 * arguments[0]]
+
+    def model(result):
+        return tubegen.NonlinearModel(ca.Function("f", [x, u], [result]))
+
+    (x, u), (z, p), doubling = map(ca.MX.sym, "xu"), map(ca.SX.sym, "zp"), Doubling()
+    doubling.construct("doubling", {})
+    cubic, matrix = ca.Function("cubic", [z, p], [z**3 + z - p]), ca.blockcat([[x, u], [u, 5]])
+    flow = ca.integrator("flow", "rk", {"x": z, "p": p, "ode": p - z}, 0, 0.1)(x0=x, p=u)["xf"]
+    best = ca.nlpsol("best", "ipopt", {"x": z, "p": p, "f": (z - p) ** 2})(p=u)["x"]
+    for result, message in [
+        (flow, "integrator 'flow'.*sampling_time"),
+        (ca.rootfinder("root", "newton", cubic)(x, u), "rootfinder 'root'.*fast_newton"),
+        (best, "nlpsol 'best'"),
+        (doubling(x), "function 'doubling'"),
+        (ca.solve(matrix, ca.vertcat(x, u), "lapacklu")[0], 'LapackLu.*"qr"'),
+    ]:
+        with pytest.raises(tubegen.Error, match=message):
+            model(result).step(1, 2)
+    with pytest.raises(tubegen.Error, match=r"cannot differentiate.*doubling"):
+        model(doubling(x)).linearize(1, 2)
+    assert model(flow).linearize(1, 2).A[0, 0] == pytest.approx(np.exp(-0.1))
+    cured = ca.rootfinder("root", "fast_newton", cubic)(x, u) + ca.solve(matrix, ca.vertcat(x, u), "qr")[0]
+    assert model(cured).step(1, 2) == pytest.approx(2)
+
+
 def test_the_evaporators_cheapest_steady_state_and_its_linearisation():
     model, problem = Evaporator().model, evaporator_problem()
 

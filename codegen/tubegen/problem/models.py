@@ -1,6 +1,7 @@
 """Continuous models, and the state-space objects of python-control and SciPy."""
 
 import math
+import warnings
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,13 @@ def model_arguments(model: Any, given: dict[str, Any]) -> dict[str, Any]:
     step = given.get("sampling_time")
     if is_continuous(model):
         return arguments | zero_order_hold(model.A, model.B, given.get("b"), step)
+    if np.any(getattr(model, "D", 0)):
+        warnings.warn(
+            "the model is discrete and its D is not zero. If it was sampled by tustin (bilinear), foh or "
+            "backward_diff, its states mix yours with the action, and the constraints would bound those. "
+            "Give the continuous model and sampling_time, or set D to zero if the states are your own",
+            stacklevel=3,
+        )
     if model.dt is True:
         return arguments
     return arguments | {"sampling_time": discrete_step(model, step)}

@@ -1,5 +1,6 @@
 """From a nonlinear CasADi model to a linear one, and to a compiled simulator."""
 
+import re
 import threading
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -15,6 +16,19 @@ from tubegen.native.calls import open_sources
 
 _ffi = cffi.FFI()
 _ffi.cdef("int advance(double **, double **, long long *, double *, int);")
+
+# On Windows, CasADi's own default exports the function.
+_EXPORT = '#ifndef _WIN32\n#define CASADI_SYMBOL_EXPORT __attribute__((visibility("default")))\n#endif\n'
+# How CasADi's C shows that it is not whole: it stops the compiler, or needs a header of another library.
+_NOT_WHOLE = re.compile(
+    r"^\s*#(?:error (.*)|include [<\"](?!(?:std\w+|math|float|limits|string|time)\.h)(.*).)", re.M
+)
+_CURES = {
+    "integrator": "Give the rate of change and a sampling_time, and NonlinearModel integrates it",
+    "rootfinder": 'Use the rootfinder "fast_newton"',
+    "nlpsol": 'Use "sqpmethod" with the QP solver "qrqp"',
+    "conic": 'Use the QP solver "qrqp"',
+}
 
 
 class LinearModel(NamedTuple):
@@ -56,7 +70,14 @@ class NonlinearModel:
         """The discrete model's tangent at an operating point, in the same coordinates."""
         point, symbol = self._point(state, action, disturbance), ca.MX.sym("z", self._function.numel_in(0))
         following = self._function(symbol)[: self.states]
-        value, slopes = ca.Function("tangent", [symbol], [following, ca.jacobian(following, symbol)])(point)
+        try:
+            tangent = ca.Function("tangent", [symbol], [following, ca.jacobian(following, symbol)])
+            value, slopes = tangent(point)
+        except RuntimeError as error:
+            raise ArgumentError(
+                f"CasADi cannot differentiate the model at this state and action: {_reason(error)}. Check "
+                'the point, and give any Callback a Jacobian or the option {"enable_fd": True}'
+            ) from None
         model = slopes.full()[:, : self.states + self.actions]
         drift = value.full().ravel() - model @ point[: self.states + self.actions]
         if not np.isfinite(drift).all():
@@ -88,14 +109,7 @@ class _Compiled:
     """A function of one vector, through CasADi's own C generator."""
 
     def __init__(self, function: Any) -> None:
-        generator = ca.CodeGenerator("model")
-        try:
-            generator.add(function)
-        except RuntimeError as error:
-            raise ArgumentError(
-                f"CasADi cannot write C for this function: {str(error).splitlines()[-1]}"
-            ) from None
-        source = '#define CASADI_SYMBOL_EXPORT __attribute__((visibility("default")))\n' + generator.dump()
+        source = _EXPORT + _c_source(function)
         self._library = open_sources({"model.c": source.encode()}, "model.c", _ffi)
         self._lock = threading.Lock()
         self._given, self._results = np.empty(function.numel_in(0)), np.empty(function.numel_out(0))
@@ -115,6 +129,53 @@ class _Compiled:
             if self._library.advance(*self._work, 0) != 0 or not np.isfinite(self._results).all():
                 raise ArgumentError(f"the model is not finite at {point}; check the point, or raise substeps")
             return self._results.copy()
+
+
+def _c_source(function: Any) -> str:
+    source, fault = _generated(function)
+    # A function comes before those that it calls, so the user's own operation is found, not one of its parts.
+    for inner in function.find_functions():
+        is_leaf = (
+            inner.class_name() not in ("MXFunction", "SXFunction", "Switch")
+            and "Map" not in inner.class_name()
+        )
+        if inner.class_name().endswith("External") or (fault and is_leaf and _generated(inner)[1]):
+            kind = _kind(inner)
+            cure = _CURES.get(kind, "Write it with CasADi's own operations")
+            raise ArgumentError(
+                f"step and cost run as C, and CasADi writes none that stands alone for the {kind} "
+                f"{inner.name()!r} ({inner.class_name()}). {cure}"
+            )
+    if fault:
+        raise ArgumentError(
+            f"step and cost run as C, and CasADi cannot write that for this function: {fault}. Replace that "
+            'operation; for a linear solve, use the solver "qr" or "ldl"'
+        )
+    return source
+
+
+def _generated(function: Any) -> tuple[str, str]:
+    """The C, and what is wrong with it, if anything."""
+    generator = ca.CodeGenerator("model")
+    try:
+        generator.add(function)
+    except RuntimeError as error:
+        return "", _reason(error)
+    found = _NOT_WHOLE.search(source := generator.dump())
+    return source, (found[1] or f"it needs {found[2]}") if found else ""
+
+
+def _kind(function: Any) -> str:
+    """CasADi's `is_a` knows none of these kinds."""
+    if function.class_name() in ("Newton", "KinsolInterface", "ImplicitToNlp", "Bisection"):
+        return "rootfinder"
+    by_result = {"xf": "integrator", "lam_p": "nlpsol", "lam_a": "conic"}
+    return next((kind for result, kind in by_result.items() if result in function.name_out()), "function")
+
+
+def _reason(error: RuntimeError) -> str:
+    """CasADi's message without the trace through its own sources."""
+    return re.sub(r"^\S+:\d+: ", "", str(error).strip().splitlines()[-1]).rstrip(".")
 
 
 def _require_model(function: Any) -> None:
