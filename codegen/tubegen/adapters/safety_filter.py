@@ -6,7 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from tubegen.arrays import Array, spread_positive
+from tubegen.errors import ArgumentError
 from tubegen.runtime.controller import Controller, as_controller
+from tubegen.runtime.loop_controller import LoopController
 from tubegen.runtime.solution import Status
 
 _FAR, _MAX_RETRIES = 100.0, 10
@@ -31,6 +33,11 @@ class SafetyFilter:
     """
 
     def __init__(self, mpc: Controller, weight: ArrayLike = 1.0) -> None:
+        if isinstance(mpc, LoopController):
+            raise ArgumentError(
+                "a safety filter needs the plant's state, and a loop has only its readings. State the plant "
+                "as a tubegen.Problem, or let the agent choose the loop's setpoint"
+            )
         self.mpc = as_controller(mpc)
         self._weight = spread_positive("weight", weight, (mpc.engine.actions,))
 

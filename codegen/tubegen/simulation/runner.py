@@ -1,6 +1,7 @@
 """The one closed loop: of a controller or a learner, and a gymnasium environment."""
 
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Self, TypeAlias
@@ -8,7 +9,7 @@ from typing import Any, Self, TypeAlias
 import gymnasium
 import numpy as np
 
-from tubegen.arrays import Array, as_count, as_number
+from tubegen.arrays import FLOAT, Array, as_count, as_number
 from tubegen.errors import ArgumentError
 from tubegen.loops.loop import Loop
 from tubegen.loops.plant import Plant
@@ -16,6 +17,7 @@ from tubegen.runtime.controller import Controller, as_controller
 from tubegen.runtime.loop_controller import LoopController
 from tubegen.simulation.history import History
 from tubegen.simulation.loop_plant import LoopPlant
+from tubegen.simulation.spaces import Range
 from tubegen.simulation.wiring import Agent, LoopWiring, Moment, StateWiring
 
 Environment: TypeAlias = gymnasium.Env[Any, Any] | Plant | Loop
@@ -58,6 +60,10 @@ class ClosedLoop:
         if isinstance(env, Loop | Plant) or not (hasattr(env, "reset") and hasattr(env, "step")):
             raise ArgumentError("env must be a gymnasium environment or, for a loop, a tubegen.Plant")
         self._mpc, self._learner, self._env = mpc, learner, env
+        actions = mpc.engine.actions
+        space = Range.of(getattr(env, "action_space", None), actions) or Range.unbounded(actions)
+        self._space, self._has_warned = space, False
+        self._takes_all = space.dtype == FLOAT and bool(np.isinf([space.low, space.high]).all())
         history = self._wiring.blank_history(as_count("steps", steps, least=0))
         self.progress = Progress(history, None if seed is None else as_count("seed", seed, least=0))
 
@@ -76,9 +82,26 @@ class ClosedLoop:
                 callback(step, history)
         return history
 
+    def _fitted(self, now: Moment, action: Array, last: Array) -> Array:
+        """`action` as a member of the action space, so that what is recorded is what the plant got."""
+        space = self._space
+        if self._takes_all or np.array_equal(space.nearest(action), action):
+            return action
+        if not (self._has_warned or space.holds(action)):
+            self._has_warned = True
+            warnings.warn(
+                f"the action {action.tolist()} lies outside env.action_space and is clipped, so the "
+                "controller's guarantee does not hold; give the controller that space's bounds",
+                stacklevel=5,
+            )
+        return self._wiring.round_inward(now, action, last, space)
+
     def _apply(self, action: Array) -> tuple[Moment, float, bool]:
         """What the action led to, its cost, and whether the episode terminated."""
-        observation, reward, terminated, truncated, info = self._env.step(action.copy())
+        typed = action.astype(self._space.dtype)
+        # The checkpoints of earlier releases hold actions that were not rounded.
+        outcome = self._env.step(typed if np.array_equal(typed, action) else action.copy())
+        observation, reward, terminated, truncated, info = outcome
         after = self._now = self._wiring.moment(observation, info, False)
         cost = -as_number("the reward of env", np.asarray(reward)[()])
         if terminated or truncated:
@@ -102,7 +125,7 @@ class ClosedLoop:
         mpc, learner, progress = self._mpc, self._learner, self.progress
         now, start = self._now, time.perf_counter()
         if not progress.has_acted:
-            history.actions[step] = self._wiring.act(now)
+            history.actions[step] = self._fitted(now, self._wiring.act(now), history.actions[step - 1])
             history.relaxed[step] = mpc.engine.last_slack > 0
         seconds, action, progress.has_acted = time.perf_counter() - start, history.actions[step], True
         after, cost, terminated = self._apply(action)

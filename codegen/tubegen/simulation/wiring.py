@@ -12,6 +12,7 @@ from tubegen.problem.signals import as_finite, as_rows, as_vector
 from tubegen.runtime.controller import Controller
 from tubegen.runtime.loop_controller import LoopController
 from tubegen.simulation.history import History, LoopHistory, blank_history
+from tubegen.simulation.spaces import Range
 
 # Of a limit's distance from the operating point, and of the limit itself: what is rounding and no violation.
 _ROUNDING, _LAST_DIGITS = 1e-9, 1e-15
@@ -71,6 +72,19 @@ class StateWiring:
     def act(self, now: Moment) -> Array:
         return (self._learner or self._mpc).act(now.observation, now.reference)
 
+    def round_inward(self, now: Moment, action: Array, last: Array, space: Range) -> Array:
+        """Away from the constraints that are within a rounding error of being broken."""
+        problem, near = self._problem, space.nearest(action)
+        constraints, after = problem.constraints, problem.A @ now.observation + problem.B @ near + problem.b
+        has_action = np.asarray(constraints.D.any(axis=1))
+        slopes = np.where(has_action[:, None], constraints.D, constraints.C @ problem.B)
+        excesses, direction = constraints.excesses(now.observation, near, after), np.zeros(len(action))
+        # The rows on the action come last, and so prevail.
+        for row in np.lexsort((excesses, has_action)):
+            if excesses[row] > -np.abs(slopes[row]) @ np.abs(near) * space.gap:
+                direction = np.where(slopes[row] != 0, -slopes[row], direction)
+        return space.rounded(action, direction)
+
     def learn(
         self, learner: Agent, now: Moment, action: Array, cost: float, after: Moment, ends: bool
     ) -> float:
@@ -92,6 +106,7 @@ class LoopWiring:
         self._control, self._learner, loop = control, learner, loop_of(control)
         self._plant, self._rows = loop.plant, limit_rows(loop)
         self._usual_input = np.clip(loop.plant.operating_point[0], *loop.input_limits)
+        self._applied: Array | None = None
 
     def blank_history(self, steps: int) -> History:
         plant = self._plant
@@ -118,13 +133,21 @@ class LoopWiring:
         return Moment(readings, setpoint, recorded, measured, resting)
 
     def act(self, now: Moment) -> Array:
+        applied, self._applied = self._applied, None
         if now.resting_input is not None:
+            applied = None
             y0, d0 = self._plant.operating_point[1][self._plant.sensed], self._plant.measured_point
             measured = None if now.measured is None else _or_else(now.measured[0], d0)
             self._control.start(_or_else(now.observation, y0), now.resting_input, measured)
         if self._learner is None:
-            return self._control.step(now.observation, now.reference, now.measured)
+            return self._control.step(now.observation, now.reference, now.measured, applied)
         return self._learner.act(now.observation, now.reference, measured=now.measured)
+
+    def round_inward(self, now: Moment, action: Array, last: Array, space: Range) -> Array:
+        """Toward the last input, which keeps the move limit, unless that passes a limit of the input."""
+        near = space.rounded(action, (last if now.resting_input is None else now.resting_input) - action)
+        self._applied = space.within(near, *self._control.limits["input"])
+        return self._applied
 
     def learn(
         self, learner: Agent, now: Moment, action: Array, cost: float, after: Moment, ends: bool
