@@ -329,9 +329,12 @@ def _checked_steps(frame: _Frame, steps: Array, present: Mask, direct: Mask) -> 
         raise ArgumentError("no input has any effect on an output; give at least one gain that is not zero")
     for i, j in np.argwhere(direct & (steps == 0 if frame.continuous else steps < 1)):
         cure = "a dead time" if frame.continuous else f"a dead time of at least one step ({frame.step:g})"
+        sampled = (
+            "" if frame.continuous else ". If tustin or foh sampled it, give the continuous model instead"
+        )
         raise ArgumentError(
             f"the model has direct feedthrough {frame.pair(i, j)}, but an output is measured before the "
-            f"input is chosen; give that pair {cure}, or a lag"
+            f"input is chosen; give that pair {cure}, or a lag{sampled}"
         )
     steps = np.where(present, steps, 0.0)
     _require_states(frame, 0, sum(math.ceil(longest) for longest in steps.max(axis=0)), steps)
