@@ -150,7 +150,7 @@ def test_a_missing_row_of_a_mapping_splits_it(read, missing):
 @pytest.mark.parametrize(
     ("log", "names", "message"),
     [
-        (BARE, ["heater", 2], r"no header.*numbers, 1 to 2.*--column heater=1"),
+        (BARE, ["heater", 2], r"no header.*numbers, 1 to 2.*--column heater=NUMBER"),
         (BARE, [0, 1], "columns count from 1"),
         (BARE, [1, 3], "no column 3"),
         (BARE.replace("0.5", "about 0.5"), [1, 2], "line 1, column 1: 'about 0.5' is not a number"),

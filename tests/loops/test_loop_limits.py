@@ -96,6 +96,16 @@ def test_a_loop_survives_pickling():
     assert np.array_equal(pickle.loads(pickle.dumps(loop)).problem.H, loop.problem.H)
 
 
+@pytest.mark.parametrize("noise", ["inside", "vertices"])
+def test_a_simulated_plant_survives_pickling(noise):
+    control = built("oven")[1]
+    plant = tubegen.plants.LoopPlant(control, noise=noise)
+    first, second = (
+        tubegen.simulate(control, env, 5, seed=1) for env in (pickle.loads(pickle.dumps(plant)), plant)
+    )
+    assert np.array_equal(first.states, second.states)
+
+
 def test_generating_from_a_controller_keeps_its_limits(tmp_path):
     control = built("oven")[1]
     control.set_limits(**NARROW)

@@ -196,3 +196,27 @@ def test_a_control_only_table_for_a_smaller_set_fails(tmp_path):
     mpc = tubegen.load(tubegen.generate(smaller, tmp_path, control_only=True))
     mpc.engine.manifest.problem.arrays["m"] = cart().disturbance.m
     assert tubegen.verify(mpc)["tightening"].status == "failed"
+
+
+@pytest.mark.parametrize("states", [2, 4])
+def test_a_tilted_set_around_one_sample_passes_even_with_a_coordinate_of_zero(states):
+    rng = np.random.default_rng(states)
+    M = rng.normal(size=(2 * states, states))
+    M = np.vstack([M, -M])
+    problem = tubegen.Problem(
+        name="tilted",
+        A=0.5 * np.eye(states) + 0.2 * np.eye(states, k=1),
+        B=np.eye(states)[:, -1:],
+        H=np.eye(states + 1),
+        horizon=3,
+        constraints=tubegen.Constraints.bounds((-1, 1), (-1, 1)),
+        disturbance=tubegen.Polytope(M, np.full(len(M), 0.01)),
+        learn="m",
+    )
+    mpc = tubegen.compile(problem)
+    for first, gap in [(0, 0), (0, 1e-16), (0, 1e-12), (1e-6, 1e-12), (1e-3, 1e-11), (1, 0)]:
+        sample = 0.005 * rng.normal(size=states) * [first, *[1] * (states - 1)]
+        mpc.update(m=M @ sample + gap * rng.random(len(M)))
+        rows = problem.constraints.C - problem.constraints.D @ problem.K
+        assert mpc.tightening[1] == pytest.approx(rows @ sample, abs=1e-9)
+        assert tubegen.verify(mpc).ok

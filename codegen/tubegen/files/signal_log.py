@@ -102,20 +102,21 @@ def _find_in_file(
     try:
         header, columns, below = find_header(raw, titles, encoding)
     except ArgumentError:
-        _require_header(raw, titles[0], encoding)
+        _require_header(raw, titles, encoding)
         raise
     return header, _with_numbered(header, wanted, columns), below
 
 
-def _require_header(raw: bytes, title: str, encoding: str | None) -> None:
+def _require_header(raw: bytes, titles: Sequence[str], encoding: str | None) -> None:
     try:
         header, _ = find_layout(raw, encoding)
     except ArgumentError:
         return  # the search for the names has said more
     if header.line == 0:
+        flags = " ".join(f"--column {title}=NUMBER" for title in titles)
         raise ArgumentError(
-            f"has no header, so no column is named {title!r}; choose columns by their numbers, 1 to "
-            f"{len(header.cells)}, or name them with the option columns (--column {title}=1)"
+            f"has no header, so no column is named {titles[0]!r}; choose columns by their numbers, 1 to "
+            f"{len(header.cells)}, or name them with the option columns ({flags})"
         )
 
 

@@ -5,7 +5,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from tubegen.arrays import Array, as_array, as_references
+from tubegen.arrays import Array
 from tubegen.loops.lowering import limit_rows
 from tubegen.loops.stored import loop_of
 from tubegen.problem.signals import as_finite, as_rows, as_vector
@@ -37,7 +37,7 @@ class Agent(Protocol):
     ) -> float: ...
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(slots=True, eq=False)
 class Moment:
     """What the environment shows before an action. Its arrays are copies, since it may change its own.
 
@@ -60,14 +60,9 @@ class StateWiring:
         return blank_history(self._mpc, steps, states, states + actions)
 
     def moment(self, observation: Any, info: dict[str, Any], is_first: bool) -> Moment:
-        states, actions = self._problem.B.shape
-        state = as_array("the observation of env", observation, (states,), "one entry for each state")
-        reference = info.get("reference")
-        return Moment(
-            state,
-            as_references(self._problem.reference if reference is None else reference, states, actions),
-            state,
-        )
+        state = self._mpc.engine.as_state(observation, "the observation of env")
+        reference = self._mpc.engine.as_reference(info.get("reference"))
+        return Moment(state, self._problem.reference if reference is None else reference, state)
 
     def act(self, now: Moment) -> Array:
         return (self._learner or self._mpc).act(now.observation, now.reference)

@@ -67,7 +67,8 @@ class ExactTube:
         # worst[k, i] is the vertex of W that moves constraint i most, k steps later.
         self.worst = np.array(self._worst[: problem.horizon])
         effects = np.abs(np.array(self._rows[: problem.horizon])) @ np.abs(problem.Bw)
-        terms = effects @ np.abs(self.worst).max(axis=(0, 1), initial=0)
+        extents = np.abs(self.worst).max(axis=(0, 1), initial=0)
+        terms = effects @ np.maximum(extents, 1e-3 * _facet_terms(problem.blocks.W))
         self.tightening_sizes = np.vstack([self._back_offs[0], terms.cumsum(axis=0)])
 
         rows, stage = constraints.rows, np.concatenate(problem.terminal_center)
@@ -194,9 +195,7 @@ class ExactTube:
                 np.hstack([self.whole_loop - np.eye(len(problem.A)), problem.B]),
             )
             allowed = 1e-9 * terms @ np.abs(np.hstack([self.whole_loop, problem.B]))
-            pushes = np.abs(problem.Bw) @ np.abs(problem.blocks.W.bounding_box).max(axis=0) + np.abs(
-                problem.b
-            )
+            pushes = np.abs(problem.Bw) @ _facet_terms(problem.blocks.W) + np.abs(problem.b)
             pushed = (
                 np.maximum(self.support(self.constants), self.constants @ problem.b) > 1e-6 * terms @ pushes
             )
@@ -232,12 +231,23 @@ def farthest_points(bounded: Polytope, directions: Array) -> Array:
     size = bounded.dimension
     if bounded.is_box:
         return np.where(directions > 0, bounded.m[:size], -bounded.m[size:])
-    extents = np.abs(bounded.bounding_box).max(axis=0)  # only to scale the program
-    units = np.where(extents > 0, extents, 1e-30)
-    points = maximisers(directions, bounded.M, bounded.m, np.zeros(size), units, REACHES[1])
-    if points is None:
-        raise SolveError("verify found the disturbance set empty; raise m")
-    return points
+    (lower, upper), terms = bounded.bounding_box, _facet_terms(bounded)  # only to scale the program
+    for finest in (1e-4, 1.0):  # rounding may have emptied a set that is a single point
+        units = np.maximum(upper - lower, finest * terms).clip(min=1e-30)
+        points = maximisers(directions, bounded.M, bounded.m, (lower + upper) / 2, units, REACHES[1])
+        if points is not None:
+            return points
+    raise SolveError("verify found the disturbance set empty; raise m")
+
+
+def _facet_terms(bounded: Polytope) -> Array:
+    """For each coordinate, the size of the terms in the facets that bound it. Rounding goes with that."""
+    extents = np.abs(bounded.bounding_box).max(axis=0)
+    if bounded.vertices is not None:
+        return np.asarray(extents)
+    M = bounded.M
+    terms = (np.abs(M) @ extents)[:, None] / np.where(M != 0, np.abs(M), 1.0)
+    return np.asarray(np.maximum(*(np.where(side, terms, np.inf).min(axis=0) for side in (M > 0, M < 0))))
 
 
 def _widths(rows: Array, offsets: Array, center: Array) -> Array:
