@@ -114,6 +114,8 @@ class Certificate:
     def _stationarity(self, gradient, slopes, values, caps, size):
         """The residual under the best multipliers, as a share of what rounding allows."""
         violated, tight = values > self.tolerance * size, np.abs(values) <= self.tolerance * size
+        lengths = np.abs(slopes).max(axis=1) + ~slopes.any(axis=1)  # least squares would drop a tiny row
+        slopes, caps = slopes / lengths[:, None], caps * lengths
         pull, multipliers = -gradient - caps[violated] @ slopes[violated], np.zeros(0)
         if tight.any():
             multipliers = scipy.optimize.nnls(slopes[tight].T, pull, maxiter=10_000)[0]
