@@ -45,4 +45,5 @@ $(VENV)/.installed-dev: $(VENV)/.installed
 
 $(VENV)/.installed-bench: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet --editable '.[bench]'
+	CFLAGS='-O3 -march=native' $(BIN)/python -m pip install --quiet --force-reinstall --no-deps --no-cache-dir --no-binary daqp daqp
 	touch $@

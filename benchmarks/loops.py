@@ -69,6 +69,13 @@ PROBLEMS = {
     "masses12": lambda: masses_problem(6, 3, 30),
     "masses12_long": lambda: masses_problem(6, 3, 100),
 }
+# How far each state is drawn from zero, and the entries of the reference that take either sign.
+BUSY = {
+    "linear": (1, {0: 1}),
+    "aircraft": (np.array([50, 0.4, 10, 10]), {3: 10}),
+    "masses6": (4, {}),
+    "masses12": (4, {}),
+}
 
 
 def setting(
@@ -97,3 +104,18 @@ def closed_loop(mpc: tubegen.Controller, steps: int) -> Queries:
         noise = rng.uniform(*problem.disturbance.bounding_box)
         state = problem.A @ state + problem.B @ mpc.act(state, reference) + noise
     return Queries(np.array(states), np.array(references))
+
+
+def busy_queries(mpc: tubegen.Controller, count: int) -> Queries:
+    """Unrelated states just inside the edge of the feasible ones, so that many rows are active."""
+    problem, rng = mpc.problem, np.random.default_rng(0)
+    reach, choices = BUSY[problem.name]
+    states, references = (
+        rng.uniform(-1, 1, (count, len(problem.A))) * reach,
+        np.zeros((count, len(problem.H))),
+    )
+    for axis, size in choices.items():
+        references[:, axis] = rng.choice([-size, size], count)
+    while (needs_slack := mpc.solve_batch(states, references).status != tubegen.Status.OPTIMAL).any():
+        states[needs_slack] *= 0.9
+    return Queries(0.95 * states, references)

@@ -41,6 +41,13 @@ def machine() -> str:
     )
 
 
+def has_portable_daqp() -> bool:
+    """A wheel from the index is built for any processor, which would flatter tubegen."""
+    with contextlib.suppress(metadata.PackageNotFoundError):
+        return bool(re.search("manylinux|musllinux", metadata.distribution("daqp").read_text("WHEEL") or ""))
+    return False
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
     parser.add_argument("sections", nargs="*", help=f"any of {', '.join(SECTIONS)} (default: all)")
@@ -50,6 +57,12 @@ def main() -> None:
     arguments = parser.parse_args()
     if unknown := set(arguments.sections) - set(SECTIONS):
         parser.error(f"unknown sections: {', '.join(sorted(unknown))}; choose from {', '.join(SECTIONS)}")
+
+    if has_portable_daqp():
+        warning = "DAQP is not built for this processor, as tubegen is; `make bench` builds it"
+        if arguments.write:
+            parser.error(warning)
+        print(warning, file=sys.stderr)
 
     names, description, targets = arguments.sections or SECTIONS, machine(), []
     print(description)

@@ -67,9 +67,9 @@ def measure(effort: Effort) -> Report:
         ),
     ]
     targets = [
-        Target(
-            "Mean, DAQP / tubegen, Wood-Berry", "at least", 1.5, float(theirs.in_c.mean() / ours.in_c.mean())
-        ),
+        Target("Mean, DAQP / tubegen", "at least", 3, float(theirs.in_c.mean() / ours.in_c.mean())),
+        Target("Worst step", "at least", 3, float(theirs.in_c.max() / ours.in_c.max())),
+        Target("From Python", "at least", 8, float(theirs.from_python.mean() / ours.from_python.mean())),
         Target("Minutes to generate and build the Shell loop", "at most", 1, seconds / 60),
     ]
     return Report(tables, targets)
