@@ -2,12 +2,14 @@
 
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Set
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from tubegen import limits
 from tubegen.errors import ArgumentError
 
 Array: TypeAlias = NDArray[np.float64]
@@ -17,22 +19,76 @@ FLOAT = np.dtype(np.float64)
 
 def as_floats(name: str, value: ArrayLike, copy: bool = True) -> Array:
     """`value` in C order and double precision, of any shape."""
+    raw = None
     try:
-        raw = np.asarray(value)
+        raw = _dense(value)
         is_real = raw.dtype.kind in "iuf" or (
-            raw.dtype.kind == "O" and all(isinstance(entry, numbers.Real) for entry in raw.flat)
+            raw.dtype.kind == "O" and all(isinstance(entry, numbers.Number) for entry in raw.flat)
         )
         if is_real and not np.ma.is_masked(value):
             return np.array(raw, np.float64, order="C") if copy else np.require(raw, np.float64, ["C", "A"])
+    except ArgumentError as error:
+        raise ArgumentError(f"{name}: {error}") from None
     except Exception:  # CasADi raises a bare one for a symbol
         pass
-    raise ArgumentError(f"{name} must hold real numbers, in rows of equal length; got {value!r:.80}")
+    raise ArgumentError(f"{name} must hold real numbers, {_why_not_real(value, raw)}; got {brief(value)}")
+
+
+def _dense(value: Any) -> NDArray[Any]:
+    if hasattr(value, "toarray"):  # SciPy's sparse arrays, and CasADi's DM
+        limits.require_at_most("entries", math.prod(value.shape))
+        is_number = hasattr(value, "is_scalar") and value.is_scalar()
+        return np.asarray(value.toarray()).reshape(() if is_number else value.shape)
+    try:
+        return np.asarray(value)
+    except ValueError:  # plain numbers may stand beside arrays of one number
+        return np.array([np.asarray(entry).item() for entry in value])
+
+
+def _why_not_real(value: Any, raw: NDArray[Any] | None) -> str:
+    if getattr(value, "requires_grad", False):
+        return "with no gradient attached: use its detach()"
+    if isinstance(value, Mapping | Set):
+        return "in a list or an array"
+    if "SX(" in (text := brief(value)) or "MX(" in text:
+        return "and no symbols"
+    if raw is None:
+        return "in rows of equal length"
+    if raw.dtype.kind == "O":
+        entry = next((entry for entry in raw.flat if not isinstance(entry, numbers.Real)), ...)
+        return "none above 1e308" if entry is ... else f"and not {brief(entry)}"
+    kinds = {"c": "complex ones", "b": "true or false", "U": "text", "S": "text", "m": "times", "M": "times"}
+    return f"and not {'masked ones' if np.ma.is_masked(value) else kinds.get(raw.dtype.kind, 'records')}"
+
+
+def brief(value: Any) -> str:
+    """For a message of one line."""
+    return " ".join(f"{value!r:.200}".split())[:80]
+
+
+def is_named(value: Any) -> bool:
+    """Whether this is a mapping, or a data frame or a series with text for labels."""
+    if not hasattr(value, "keys") or hasattr(value, "toarray"):  # one of SciPy's sparse arrays is a dict
+        return False
+    return isinstance(value, Mapping) or any(isinstance(key, str) for key in value.keys())  # noqa: SIM118
+
+
+def none_as(number: float, value: Any) -> Any:
+    """With `number` for each `None`."""
+    if getattr(value, "dtype", None) == np.dtype(object):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return [none_as(number, entry) for entry in value]
+    return number if value is None else value
 
 
 def as_array(
     name: str, value: ArrayLike, shape: Shape, meaning: str = "", infinite: bool = False, copy: bool = True
 ) -> Array:
-    """`value`, checked. `None` in `shape` allows any length, and `meaning` explains the shape."""
+    """`value`, checked. `None` in `shape` allows any length, and `meaning` explains the shape.
+
+    The entries keep their order: a vector is turned into a row or a column, but no matrix is transposed.
+    """
     # The control loop's case, without NumPy's overhead. A sum is finite only if its terms are.
     if (
         type(value) is np.ndarray
@@ -42,18 +98,7 @@ def as_array(
         and math.isfinite(sum(value.tolist()))
     ):
         return value.copy()
-    array = as_floats(name, value, copy)
-    given = array.shape
-    if array.ndim == 0:
-        array = array.reshape((1,) * len(shape))
-    elif given == (0,) and len(shape) == 2:
-        array = array.reshape(0, shape[1] or 0)
-    fits = array.ndim == len(shape) and all(
-        want in (None, got) for want, got in zip(shape, array.shape, strict=True)
-    )
-    if not fits:
-        wanted = str(shape).replace("None", "any")
-        raise ArgumentError(f"{name} has shape {given}; give it shape {wanted}{meaning and ', ' + meaning}")
+    array = _shaped(name, as_floats(name, value, copy), shape, meaning and f", {meaning}")
     bad = np.isnan(array) if infinite else ~np.isfinite(array)
     if bad.any():
         index = tuple(int(i) for i in np.argwhere(bad)[0])
@@ -62,6 +107,36 @@ def as_array(
         fix = "a number, or inf for no bound" if infinite else "a finite number"
         raise ArgumentError(f"{name}{place} is {entry}; give {fix}")
     return array
+
+
+def _shaped(name: str, array: Array, shape: Shape, meaning: str) -> Array:
+    def fits(sizes: tuple[int, ...]) -> bool:
+        return len(sizes) == len(shape) and all(
+            want in (None, got) for want, got in zip(shape, sizes, strict=True)
+        )
+
+    given, size = array.shape, array.size
+    if fits(given):
+        return array
+    readings: set[tuple[int, ...]] = set()
+    if size == 1 and len(given) <= 2:
+        readings = {(1,) * len(shape)}
+    elif given == (0,) and len(shape) == 2:
+        readings = {(0, shape[1] or 0)}
+    elif size and len(given) <= 2 and size in given:
+        readings = {(size,), (1, size), (size, 1)}
+    elif len(given) == 3 and 1 in given[1:]:  # a list of columns, or of rows
+        readings = {(given[0], given[1] * given[2])}
+    fitting = list(filter(fits, readings))
+    if len(fitting) == 1:
+        return array.reshape(fitting[0])
+    if fitting:
+        raise ArgumentError(
+            f"{name} has shape {given}, which may be one row or one column; give it two dimensions{meaning}"
+        )
+    raise ArgumentError(
+        f"{name} has shape {given}; give it shape {str(shape).replace('None', 'any')}{meaning}"
+    )
 
 
 def as_number(name: str, value: ArrayLike) -> float:
@@ -81,17 +156,41 @@ def as_positive(name: str, value: ArrayLike, or_zero: bool = False) -> float:
 def as_count(name: str, value: Any, least: int = 1) -> int:
     """A whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        raise ArgumentError(f"{name} must be a whole number of at least {least}; got {value!r}")
+        is_whole = isinstance(value, float | np.floating) and value >= least and float(value).is_integer()
+        fix = f". Write it as {int(value)!s:.20}" if is_whole else ""
+        raise ArgumentError(f"{name} must be a whole number of at least {least}; got {brief(value)}{fix}")
     return int(value)
 
 
 def as_pair(name: str, value: Any, meaning: str) -> tuple[Any, Any]:
     """The two items of `value`."""
     try:
-        first, second = value
-    except (TypeError, ValueError):
-        raise ArgumentError(f"{name} must be a pair {meaning}; got {value!r:.80}") from None
+        if hasattr(value, "toarray") or hasattr(value, "columns"):  # a data frame would give its labels
+            value = _dense(value)
+        first, second = [] if isinstance(value, str | Set | Mapping) else value
+    except Exception:  # CasADi raises a bare one for a symbol
+        raise ArgumentError(f"{name} must be a pair {meaning}; got {brief(value)}") from None
     return first, second
+
+
+def as_sides(name: str, value: Any, meaning: str = "(lower, upper)") -> tuple[Any, Any]:
+    """Lower and upper bounds, from a pair or from those two labels."""
+    if is_named(value) and set(value.keys()) <= {"lower", "upper"}:
+        return value.get("lower"), value.get("upper")
+    try:
+        return as_pair(name, value, meaning)
+    except ArgumentError:
+        shape: tuple[int, ...] = ()
+        with suppress(ArgumentError):
+            shape = as_floats(name, none_as(0.0, value)).shape
+        if shape == (1, 2):
+            return as_pair(name, as_floats(name, value).T if hasattr(value, "shape") else value[0], meaning)
+        if shape[1:] != (2,):
+            raise
+    raise ArgumentError(
+        f"{name} has shape {shape}, but must be a pair {meaning}. If each row bounds one entry, "
+        "transpose it; bounds cannot differ from step to step"
+    )
 
 
 def spread_over(name: str, value: ArrayLike, shape: tuple[int, ...], infinite: bool = False) -> Array:
@@ -104,9 +203,10 @@ def spread_over(name: str, value: ArrayLike, shape: tuple[int, ...], infinite: b
 
 def as_range(name: str, bounds: Any, value: Array) -> tuple[Array, Array]:
     """Bounds `(lower, upper)` that `value` lies between."""
+    sides = zip(("lower", "upper"), (-np.inf, np.inf), as_sides(name, bounds), strict=True)
     lower, upper = (
-        spread_over(f"the {side} bound of {name}", bound, value.shape, infinite=True)
-        for side, bound in zip(("lower", "upper"), as_pair(name, bounds, "(lower, upper)"), strict=True)
+        spread_over(f"the {side} bound of {name}", none_as(absent, bound), value.shape, infinite=True)
+        for side, absent, bound in sides
     )
     for index in np.flatnonzero((value < lower) | (value > upper)):
         raise ArgumentError(
@@ -130,6 +230,8 @@ def spread_positive(name: str, value: ArrayLike, shape: tuple[int, ...], or_zero
 
 def as_symmetric(name: str, matrix: Array, tolerance: float = 1e-8) -> Array:
     """`matrix` without the asymmetry that rounding leaves."""
+    if (largest := np.abs(matrix).max(initial=0.0)) > 1e300:  # sums of entries would overflow
+        raise ArgumentError(f"{name} has an entry as large as {largest:g}; scale the cost down")
     diagonal = np.sqrt(np.abs(np.diag(matrix)))
     allowed = tolerance * (np.outer(diagonal, diagonal) + np.abs(matrix))
     for i, j in np.argwhere(np.abs(matrix - matrix.T) > allowed):
@@ -142,7 +244,7 @@ def as_symmetric(name: str, matrix: Array, tolerance: float = 1e-8) -> Array:
 
 def as_reference(value: Any, states: int, actions: int) -> Array:
     """A reference, given as one vector or as the pair `(r_x, r_u)`."""
-    if isinstance(value, tuple | list) and len(value) == 2 and hasattr(value[0], "__len__"):
+    if _has_two_parts(value):
         state = as_array("reference[0]", value[0], (states,), "one entry for each state")
         action = as_array("reference[1]", value[1], (actions,), "one entry for each action")
         return np.concatenate([state, action])
@@ -152,11 +254,13 @@ def as_reference(value: Any, states: int, actions: int) -> Array:
 def as_references(value: Any, states: int, actions: int) -> Array:
     """As `as_reference`, or a row for each of the first stages. The parts of a pair may have rows too."""
     size = states + actions
-    if isinstance(value, tuple | list) and len(value) == 2 and hasattr(value[0], "__len__"):
+    if _has_two_parts(value):
         x, u = (as_floats(f"reference[{index}]", part) for index, part in enumerate(value))
-        if max(x.ndim, u.ndim) == 2:
-            x = as_array("reference[0]", np.atleast_2d(x), (None, states), "a row of states for each stage")
-            u = as_array("reference[1]", np.atleast_2d(u), (None, actions), "a row of actions for each stage")
+        if x.shape == u.shape == (size, 1) and states > 1:  # two whole references, as columns
+            value = np.hstack([x, u]).T
+        elif max(x.ndim, u.ndim) >= 2:
+            x = as_array("reference[0]", x, (None, states), "a row of states for each stage")
+            u = as_array("reference[1]", u, (None, actions), "a row of actions for each stage")
             count = max(len(x), len(u))
             value = np.hstack([last_held(x, count), last_held(u, count)]) if len(x) * len(u) else x[:0]
         elif not x.shape == u.shape == (size,):
@@ -168,6 +272,10 @@ def as_references(value: Any, states: int, actions: int) -> Array:
         "reference", array, (None, size), "the states and then the actions, or such a row for each stage"
     )
     return rows[0] if len(rows) == 1 else rows
+
+
+def _has_two_parts(value: Any) -> bool:
+    return isinstance(value, tuple | list) and len(value) == 2 and not all(map(np.isscalar, value))
 
 
 def last_held(rows: Array, count: int) -> Array:

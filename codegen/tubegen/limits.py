@@ -9,11 +9,18 @@ _MOST = {
     "facets": 10_000,
     "vertices": 10_000,
     "entries": 2_000_000,
+    "keys": 500_000,
 }
 # The solver's factor has (horizon * actions)^2 entries.
 DECISIONS = 10_000
 FILE_MEGABYTES = 64
 LOG_MEGABYTES = 64
+MANIFEST_MEGABYTES = 256
+# The fastest setting of zlib, which checkpoints are written with, packs no array tighter.
+PACKING = 300
+TERMINAL_ROWS = 1_000_000
+# Of a problem file's tables and lists.
+NESTING = 16
 
 
 def require_at_most(kind: str, count: int) -> None:

@@ -102,7 +102,7 @@ def test_ways_to_give_a_step_its_signals():
         (TWO_LEVELS | {"A": np.diag([0.5, 1]), "unmeasured": "low"}, "not detectable.*put a sensor on low"),
         (TWO_LEVELS | {"A": np.diag([0.5, 1.1]), "B": [[1, 1], [0, 0]]}, "moves low.*add an input"),
         ({"L": 3}, "Check the sign of L"),
-        ({"B": [1, 2]}, "B has shape"),
+        ({"B": [[1, 2], [3, 4]]}, "B has shape"),
         ({"A": None}, "A must hold real numbers"),
         ({"noise": (-1, 1)}, "level.*half-widths"),
         ({"noise": tubegen.Polytope([[1]], [1])}, "does not bound level"),

@@ -11,7 +11,7 @@ from tubegen import Constraints, Polytope
     ("changes", "message"),
     [
         ({"A": [[1, 0.1]]}, r"A has shape \(1, 2\); give it shape \(1, 1\)"),
-        ({"B": [0.005, 0.1]}, r"B has shape \(2,\); give it shape \(2, any\)"),
+        ({"B": [0.005, 0.1, 0]}, r"B has shape \(3,\); give it shape \(2, any\)"),
         ({"H": np.eye(2)}, r"H has shape \(2, 2\); give it shape \(3, 3\)"),
         ({"A": [[1, np.nan], [0, 1]]}, r"A\[0, 1\] is NaN; give a finite number"),
         ({"A": [[1, 0.1], [0]]}, "A must hold real numbers, in rows of equal length"),

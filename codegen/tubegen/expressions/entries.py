@@ -42,10 +42,15 @@ def as_entries(
     from tubegen.expressions.symbols import evaluate
 
     entries = as_scalars(name, value)
-    if entries.ndim > len(shape) and entries.size == max(entries.shape):  # CasADi's vectors are columns
-        entries = entries.reshape(-1 if shape or entries.size > 1 else ())
     numbers = frozen(as_array(name, evaluate(name, entries), shape, meaning, infinite))
     return numbers, entries.reshape(numbers.shape)
+
+
+def count_rows(name: str, matrix: Any, vector_name: str, vector: Any) -> int | None:
+    """A flat `matrix` is one row or one column. The `vector`, with an entry for each row, tells which."""
+    entries = as_scalars(name, matrix)
+    count = as_scalars(vector_name, vector).size if entries.ndim == 1 else 0
+    return count if count and count in (1, entries.size) else None
 
 
 def symbolic_only(**blocks: Entries) -> dict[str, Entries]:

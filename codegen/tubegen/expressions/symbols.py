@@ -41,11 +41,13 @@ def scalar_entries(name: str, value: Any) -> Entries:
         raise ArgumentError(f"{name} is an MX expression; write it with symbols from tubegen.parameter")
     if isinstance(value, ca.SX | ca.DM):
         return from_column(ca.vec(ca.SX(value).T), () if value.is_scalar() else value.shape)
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        return scalar_entries(name, value.item())
-    if not isinstance(value, list | tuple | np.ndarray):
+    if isinstance(value, np.ndarray):  # the rows of a numpy.matrix are matrices again
+        return scalar_entries(name, value.tolist())
+    if not isinstance(value, list | tuple):
         return as_floats(name, value).astype(object)
     rows = [scalar_entries(name, row) for row in value]
+    if any(row.ndim == 0 for row in rows):  # plain numbers may stand beside arrays of one number
+        rows = [row.reshape(()) if row.size == 1 else row for row in rows]
     if len({row.shape for row in rows}) != 1:
         raise ArgumentError(f"{name} must have rows of equal length")
     return np.stack(rows)

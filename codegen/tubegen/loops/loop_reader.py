@@ -37,8 +37,10 @@ _check_keys = partial(check_keys, top_level=_TOP_LEVEL)
 def read_arguments(path: PathName) -> dict[str, Any]:
     """The keyword arguments of `Loop` that the file states."""
     document = read_document(path)
-    if "plant" not in document and "A" in document:
+    if "plant" not in document and "H" in document:
         raise ArgumentError("has no [plant], and so states no loop; read it with tubegen.Problem.from_file")
+    for key in document.keys() & {"sampling_time", "inputs", "outputs", *_COMMON}:
+        raise ArgumentError(f"the file has the key {key!r} at its top; give it in [plant] only")
     _check_keys("the file", document, _REQUIRED, _OPTIONAL)
     document.pop("format", None)
     plant = document["plant"] = _plant(document["plant"], Path(path).parent)
@@ -81,20 +83,16 @@ def _from_matrices(
 ) -> Plant:
     A = arrays.state_matrix(table.pop("A"))
 
-    def matrix(key: str, value: Any, columns: int) -> Any:
-        """A file cannot tell a single column from a row."""
-        read = arrays.matrix(key, value, columns)
-        return (
-            read.ravel() if isinstance(value, str) and read.size == len(A) > 1 and 1 in read.shape else read
-        )
-
-    B = as_columns("B", matrix("B", table.pop("B"), len(inputs)), len(A), "input")
+    B = as_columns("B", arrays.matrix("B", table.pop("B"), len(inputs)), len(A), "input")
     Bd = as_columns(
-        "Bd", matrix("Bd", table.pop("Bd", [[]] * len(A)), len(measured)), len(A), "measured disturbance"
+        "Bd",
+        arrays.matrix("Bd", table.pop("Bd", [[]] * len(A)), len(measured)),
+        len(A),
+        "measured disturbance",
     )
-    C = as_rows_over_states("C", matrix("C", table.pop("C"), len(A)), len(A))
+    C = as_rows_over_states("C", arrays.matrix("C", table.pop("C"), len(A)), len(A))
     if "L" in table:
-        table["L"] = matrix("L", table["L"], sensors)
+        table["L"] = arrays.matrix("L", table["L"], sensors)
     if "process_noise" in table:
         table["process_noise"] = _set(
             "process_noise", table["process_noise"], arrays, [f"x{i + 1}" for i in range(len(A))]

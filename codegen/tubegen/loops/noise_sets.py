@@ -18,13 +18,17 @@ def as_noise_set(
     if value is None:
         return None
     if not names:
-        raise ArgumentError(f"{argument} is given, but the plant has no such signal; give Bd too")
+        raise ArgumentError(
+            f"{argument} is given, but the plant has no such signal; leave it out, "
+            "or add a measured disturbance"
+        )
     if not isinstance(value, Polytope):
         try:
             half_widths = as_sizes(argument, value, names)
         except ArgumentError as error:
             raise ArgumentError(
-                f"{error}. Numbers are half-widths; a set is Polytope.box(lower, upper)"
+                f"{error}. Numbers are half-widths; a range is Polytope.box(lower, upper) or, "
+                "in a file, a table with lower and upper"
             ) from None
         return Polytope.box(middle - half_widths, middle + half_widths)
     if value.dimension not in (1, len(names)):

@@ -21,7 +21,7 @@ from tubegen.loops.plant_arguments import (
     signal_names,
     system_arguments,
 )
-from tubegen.names import require_distinct, require_name
+from tubegen.names import fix_for_key, require_distinct
 from tubegen.problem import control, models
 from tubegen.problem.frozen import ReadOnly
 from tubegen.problem.signals import Signals, as_finite, as_rows
@@ -82,7 +82,7 @@ class Plant(ReadOnly):
         if self.measured and measured_set is None:
             raise ArgumentError(
                 f"{', '.join(self.measured)} can take any value; give measured_set, "
-                "such as Polytope.box(lower, upper)"
+                "as half-widths around the operating point or as a set"
             )
         self.measured_set = as_noise_set("measured_set", measured_set, self.measured, self.measured_point)
 
@@ -114,9 +114,10 @@ class Plant(ReadOnly):
         each output. `measured` names the system's inputs that are measured disturbances. The other arguments
         are those of `Plant`.
         """
-        for name in others.keys() - signature(cls).parameters.keys():
-            known = list(signature(cls).parameters)
-            require_name("Plant.from_system", name, [*known[known.index("sampling_time") :], "delays"])
+        known = list(signature(cls).parameters)
+        for name in others.keys() - known:
+            fix = fix_for_key(name, [*known[known.index("sampling_time") :], "delays"])
+            raise ArgumentError(f"{name} is not an argument of Plant.from_system; {fix}")
         return cls(**system_arguments(system, sampling_time, delays, others))
 
     @property

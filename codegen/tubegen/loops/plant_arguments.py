@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tubegen.arrays import Array, as_array, as_floats, as_pair, frozen
+from tubegen.arrays import Array, as_array, as_floats, as_pair, frozen, is_named
 from tubegen.errors import ArgumentError
 from tubegen.loops import systems
 from tubegen.loops.noise_sets import as_noise_set, side_by_side
@@ -44,7 +44,7 @@ def chosen_names(argument: str, given: Iterable[str] | None, names: Sequence[str
 
 def as_operating_point(value: Any, inputs: Sequence[str], outputs: Sequence[str]) -> tuple[Array, Array]:
     """From the pair of inputs and outputs, or from values by name."""
-    if hasattr(value, "keys"):
+    if is_named(value):
         value = np.split(as_finite("operating_point", value, [*inputs, *outputs], 0.0), [len(inputs)])
     u0, y0 = (0.0, 0.0) if value is None else as_pair("operating_point", value, "(inputs, outputs)")
     return (
@@ -55,12 +55,12 @@ def as_operating_point(value: Any, inputs: Sequence[str], outputs: Sequence[str]
 
 def as_rows_over_states(name: str, value: ArrayLike, states: int) -> Array:
     meaning = "a row for each output and a column for each state"
-    return frozen(as_array(name, _as_matrix(name, value, (-1, states)), (None, states), meaning))
+    return frozen(as_array(name, value, (None, states), meaning))
 
 
 def as_columns(name: str, value: ArrayLike, states: int, kind: str) -> Array:
     meaning = f"a row for each state and a column for each {kind}"
-    return frozen(as_array(name, _as_matrix(name, value, (states, -1)), (states, None), meaning))
+    return frozen(as_array(name, value, (states, None), meaning))
 
 
 def system_arguments(
@@ -113,13 +113,8 @@ def _over_delay_lines(key: str, value: Any, own: int, states: int) -> Any:
     if value is None or not 0 < own < states:
         return value
     if key == "L":
-        gain = _as_matrix("L", value, (own, -1))
+        gain = as_floats("L", value)
+        gain = gain.reshape(own, 1) if gain.size == own else gain
         return np.pad(gain, [(0, states - own), (0, 0)]) if gain.shape[:-1] == (own,) else value
     noise = as_noise_set(key, value, [f"x{i + 1}" for i in range(own)])
     return noise and side_by_side(noise, Polytope.box(*np.zeros((2, states - own))))
-
-
-def _as_matrix(name: str, value: ArrayLike, shape: tuple[int, int]) -> Array:
-    """A vector with an entry for each state is one row, or one column."""
-    array = as_floats(name, value)
-    return array.reshape(shape) if array.shape == (max(shape),) and array.size else array

@@ -6,26 +6,30 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from tubegen.arrays import Array, as_array, as_pair, frozen
+from tubegen.arrays import Array, as_array, as_sides, frozen, none_as
 from tubegen.errors import ArgumentError
-from tubegen.expressions.entries import as_entries, as_scalars, holds_casadi, symbolic_only
+from tubegen.expressions.entries import as_entries, as_scalars, count_rows, symbolic_only
 from tubegen.expressions.values import Entries
 from tubegen.names import default_names
 
-Bounds: TypeAlias = tuple[ArrayLike, ArrayLike] | None
+Side: TypeAlias = ArrayLike | Sequence[float | None] | None
+Bounds: TypeAlias = tuple[Side, Side] | None
+_Sides: TypeAlias = tuple[Entries, Entries] | None
+
+_FORM = "(all lower bounds, all upper bounds)"
 
 
 class Constraints:
     """The rows `C s + D a + c <= 0`. Errors refer to a row by its name."""
 
     def __init__(self, C: ArrayLike, D: ArrayLike, c: ArrayLike, names: Iterable[str] | None = None) -> None:
-        self._C = frozen(as_array("C", C, (None, None), "one row for each constraint"))
+        self._C = frozen(as_array("C", C, (count_rows("C", C, "c", c), None), "one row for each constraint"))
         rows = len(self._C)
         self._D = frozen(as_array("D", D, (rows, None), "with as many rows as C"))
         self._c, entries = as_entries("c", c, (rows,), "one entry for each row of C")
         self.expressions = symbolic_only(c=entries)
         self._names = tuple(f"row {row}" for row in range(rows)) if names is None else _as_names(names, rows)
-        self._bounds: tuple[Bounds, Bounds] | None = None
+        self._bounds: tuple[_Sides, _Sides] | None = None
 
     @property
     def C(self) -> Array:
@@ -50,7 +54,7 @@ class Constraints:
 
     @classmethod
     def bounds(cls, state: Bounds = None, action: Bounds = None) -> "Constraints":
-        """Bounds `(lower, upper)`. `inf` is no bound, and one number bounds every entry.
+        """Bounds `(lower, upper)`. `inf` or `None` is no bound, and one number bounds every entry.
 
         The rows are the finite upper bounds (states, then actions), then the finite lower bounds.
         """
@@ -120,17 +124,21 @@ def _as_names(names: Iterable[str], rows: int) -> tuple[str, ...]:
     return listed
 
 
-def _copied(name: str, bounds: Bounds) -> Bounds:
+def _copied(name: str, bounds: Bounds) -> _Sides:
     if bounds is None:
         return None
-    lower, upper = as_pair(name, bounds, "(lower, upper)")
-    return _bound(f"{name} lower bound", lower), _bound(f"{name} upper bound", upper)
+    lower, upper = as_sides(name, bounds, _FORM)
+    return _bound(name, "lower", none_as(-np.inf, lower)), _bound(name, "upper", none_as(np.inf, upper))
 
 
-def _bound(name: str, value: ArrayLike) -> Entries:
-    """CasADi's vectors are columns."""
-    entries = as_scalars(name, value)
-    return entries.ravel() if entries.ndim and holds_casadi(value) else entries
+def _bound(name: str, side: str, value: ArrayLike) -> Entries:
+    entries = as_scalars(f"{name} {side} bound", value)
+    if entries.ndim > 1 and entries.size not in entries.shape:
+        raise ArgumentError(
+            f"{name} {side} bound has shape {entries.shape}, but bounds cannot differ from step to step; "
+            f"give one vector, with an entry for each {name}"
+        )
+    return entries.ravel() if entries.ndim else entries
 
 
 def _limits(name: str, bounds: Bounds, labels: Sequence[str]) -> tuple[Array, Entries, Array, Entries]:
@@ -138,16 +146,23 @@ def _limits(name: str, bounds: Bounds, labels: Sequence[str]) -> tuple[Array, En
     (lower, lower_entries), (upper, upper_entries) = (
         as_entries(
             f"{name} {side} bound",
-            np.full(size, limit) if np.ndim(limit) == 0 else limit,
+            limit if limit.ndim else np.full(size, limit),
             (size,),
             f"one entry for each {name}",
             infinite=True,
         )
-        for side, limit in zip(("lower", "upper"), bounds or (-np.inf, np.inf), strict=True)
+        for side, limit in zip(
+            ("lower", "upper"), _copied(name, bounds) or np.array([-np.inf, np.inf]), strict=True
+        )
     )
     for i in np.flatnonzero((lower > upper) | (lower == np.inf) | (upper == -np.inf)):
         raise ArgumentError(
             f"no value of {labels[int(i)]} lies between its lower bound {lower[i]:g} and its upper bound "
-            f"{upper[i]:g}; give the bounds as (lower, upper)"
+            f"{upper[i]:g}; give each a lower bound below its upper one, as {_FORM}"
+        )
+    # For two entries, a pair for each has the shape of (lower, upper).
+    if size == 2 and lower[0] < lower[1] and (lower == upper).all():
+        raise ArgumentError(
+            f"the bounds hold {labels[0]} at {lower[0]:g} and {labels[1]} at {lower[1]:g}; give {_FORM}"
         )
     return lower, lower_entries, upper, upper_entries

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tubegen.arrays import Array, as_floats, as_pair
+from tubegen.arrays import Array, as_floats, as_sides, is_named, none_as
 from tubegen.errors import ArgumentError
 from tubegen.names import require_name
 
@@ -16,17 +16,21 @@ Limits: TypeAlias = tuple[Signals | None, Signals | None] | Mapping[str, Any] | 
 _FORMS = "(all lower limits, all upper limits), or by name as in {name: (lower, upper)}"
 
 
-def as_rows(argument: str, value: Signals, names: Sequence[str], absent: ArrayLike | None = None) -> Array:
+def as_rows(argument: str, value: Any, names: Sequence[str], absent: ArrayLike | None = None) -> Array:
     """One or more rows with a column for each name. NaN and infinity pass.
 
     `absent` stands for the names that a mapping leaves out; `None` asks for all.
     """
-    if hasattr(value, "keys"):  # a mapping, or a data frame or one of its rows
+    if is_named(value):
         return _rows_by_name(argument, value, names, absent)
     array = as_floats(argument, value)
     if array.ndim == 0:
         return np.full((1, len(names)), array)
-    rows = array.reshape(-1, 1) if array.ndim == 1 and len(names) == 1 else np.atleast_2d(array)
+    rows = array
+    if array.shape[1:] != (len(names),) and array.ndim <= 2 and array.size in array.shape:
+        rows = array.reshape(-1, 1) if len(names) == 1 else array.reshape(1, array.size)
+    elif array.ndim == 3 and 1 in array.shape[1:]:  # a list of columns, or of rows
+        rows = array.reshape(len(array), array.shape[1] * array.shape[2])
     if rows.ndim != 2 or rows.shape[1] != len(names) or not len(rows):
         raise ArgumentError(f"{argument} has shape {array.shape}; give {_one_for_each(names)}")
     return rows
@@ -65,7 +69,7 @@ def as_limits(argument: str, value: Limits, names: Sequence[str], present: Array
         row[:] = as_vector(argument, _filled(side, names, row), names, row)
         require_each(argument, names, row, ~np.isnan(row), "give a number, or inf for no limit")
     # For two signals, a pair for each has the shape of (lower, upper).
-    is_by_signal = len(names) == 2 and not isinstance(value, Mapping) and limits[0, 0] < limits[0, 1]
+    is_by_signal = len(names) == 2 and not is_named(value) and limits[0, 0] < limits[0, 1]
     is_by_signal = is_by_signal and (limits[0] == limits[1]).all()
     for name, lower, upper in zip(names, *limits, strict=True):
         if lower > upper or lower == np.inf or upper == -np.inf or is_by_signal:
@@ -87,24 +91,25 @@ def require_each(argument: str, names: Sequence[str], values: Array, is_right: A
 
 
 def _sides(argument: str, value: Any, names: Sequence[str]) -> Sequence[Any]:
-    if not isinstance(value, Mapping):
-        return as_pair(argument, value, _FORMS)
+    if not is_named(value) or set(value.keys()) <= {"lower", "upper"} - set(names):
+        return as_sides(argument, value, _FORMS)
     pairs = {}
     for name, pair in value.items():
         require_name(argument, name, names)
         for side in pair if isinstance(pair, Mapping) else ():
             require_name(f"{argument} of {name}", side, ("lower", "upper"))
-        given = (pair.get("lower"), pair.get("upper")) if isinstance(pair, Mapping) else pair
-        pairs[name] = as_pair(f"{argument} of {name}", given, "(lower, upper)")
+        pairs[name] = (None, None) if pair is None else as_sides(f"{argument} of {name}", pair)
     return [{name: pair[side] for name, pair in pairs.items()} for side in (0, 1)]
 
 
 def _filled(value: Any, names: Sequence[str], present: Array) -> Any:
     """`None` stands for the present value, of one signal or of all."""
-    if isinstance(value, Mapping):
+    if is_named(value):
         return {name: entry for name, entry in value.items() if entry is not None or name not in names}
+    if getattr(value, "dtype", None) == np.dtype(object):
+        value = np.ravel(value).tolist()
     if isinstance(value, list | tuple) and len(value) == len(names):
-        return [old if entry is None else entry for entry, old in zip(value, present, strict=True)]
+        return [none_as(old, entry) for entry, old in zip(value, present, strict=True)]
     return present if value is None else value
 
 
@@ -116,7 +121,7 @@ def _rows_by_name(argument: str, value: Any, names: Sequence[str], absent: Array
         raise ArgumentError(f"{argument} lacks {', '.join(missing)}; give {_one_for_each(names)}")
     defaults = np.broadcast_to(np.nan if absent is None else absent, len(names))
     columns = [
-        np.atleast_1d(as_floats(f"{argument} of {name}", value[name] if name in given else default))
+        np.atleast_1d(as_floats(f"{argument} of {name}", value[name] if name in given else default).squeeze())
         for name, default in zip(names, defaults, strict=True)
     ]
     for name, column in zip(names, columns, strict=True):

@@ -1,20 +1,26 @@
 """What all TOML problem files share: their syntax, their format number, their keys and their sets."""
 
-import difflib
-import json
 import re
 import tomllib
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any
 
 from tubegen import limits
 from tubegen.arrays import as_count, as_floats
 from tubegen.errors import ArgumentError
 from tubegen.files.storage import PathName, decode, has_undecoded, read_bytes
+from tubegen.names import fix_for_key
 from tubegen.problem.toml_values import Arrays
 from tubegen.sets.polytope import Polytope
 
 FORMAT = 1
+
+_TEXT = r""""(?:[^"\\\n]|\\.)*+"|'[^'\n]*+'"""
+_PART = rf"(?:[\w-]++|{_TEXT})[ \t]*+"
+_KEY = re.compile(
+    rf"(?:^|[{{,])[ \t\[]*+({_PART}(?:\.[ \t]*+{_PART}){{0,{limits.NESTING}}}+)[=\].]", re.MULTILINE
+)
+_TEXT_OR_COMMENT = re.compile(f"{_TEXT}|#.*")
 
 
 def read_document(path: PathName) -> dict[str, Any]:
@@ -52,13 +58,10 @@ def check_keys(
     for key in table:
         if key in known:
             continue
+        fix = fix_for_key(key, known, table)
         if key in top_level:
-            fix = "move it above the first [table]"
-        elif close := difflib.get_close_matches(key.lower(), known, n=1):
-            fix = f"write {close[0]!r}"
-        else:
-            fix = f"use keys from: {', '.join(known)}"
-        raise ArgumentError(f"{place} has the unknown key {key!r}; {fix}")
+            fix = f"move it above the first [table] if it is not there yet; otherwise {fix}"
+        raise ArgumentError(f"{place} has the unknown key {key!r:.80}; {fix}")
     if missing := [key for key in required if key not in table]:
         raise ArgumentError(f"{place} lacks {', '.join(missing)}; add {'them' if missing[1:] else 'it'}")
 
@@ -92,36 +95,67 @@ def is_continuous(table: dict[str, Any]) -> bool:
 
 
 def _parse(text: str) -> dict[str, Any]:
+    _require_short_keys(text)
     try:
         document = tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
+    except RecursionError:
+        raise _too_deep("the file") from None
+    except ValueError as error:
         place = re.search(r"at line (\d+)", str(error))
         line = text.split("\n")[int(place[1]) - 1] if place else ""
         if place and has_undecoded(line):
             raise _not_utf8(int(place[1])) from None
-        raise ArgumentError(f"not valid TOML: {error}{_hint(line)}") from None
+        raise ArgumentError(f"not valid TOML: {error!s:.200}{_hint(line, str(error))}") from None
     # In a comment, the code page does not matter.
-    if has_undecoded(json.dumps(document, ensure_ascii=False, default=str)):
-        lines = enumerate(text.split("\n"), 1)
-        number = next(n for n, line in lines if has_undecoded(line) and not line.lstrip().startswith("#"))
-        raise _not_utf8(number)
+    if any(map(has_undecoded, _texts(document))):
+        lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if has_undecoded(line)]
+        raise _not_utf8(next((n for n, line in lines if not line.lstrip().startswith("#")), lines[0][0]))
     return document
+
+
+def _require_short_keys(text: str) -> None:
+    """The parser's time and memory grow with the square of a dotted key's length."""
+    count = 0
+    for key in _KEY.finditer(text):
+        if (parts := _TEXT_OR_COMMENT.sub("", key[1]).count(".") + 1) > limits.NESTING:
+            raise _too_deep("line " + str(text.count("\n", 0, key.end()) + 1))
+        limits.require_at_most("keys", count := count + parts)
+
+
+def _texts(value: Any, depth: int = 0) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        if depth > limits.NESTING:
+            raise _too_deep("the file")
+        for item in [*value, *value.values()] if isinstance(value, dict) else value:
+            if not isinstance(item, float | int):
+                yield from _texts(item, depth + 1)
+
+
+def _too_deep(place: str) -> ArgumentError:
+    return ArgumentError(
+        f"{place} nests more than {limits.NESTING} keys or lists, as no problem does; remove them"
+    )
 
 
 def _not_utf8(line: int) -> ArgumentError:
     return ArgumentError(f"line {line} is not UTF-8 text; save the file as UTF-8")
 
 
-def _hint(line: str) -> str:
+def _hint(line: str, error: str) -> str:
     """The faulty line, and the fix for slips that are common."""
     fixes = {
         "[\u201c\u201d\u2018\u2019\u2212\u00a0]": "use plain quotes, minus signs and spaces",
         "^```": "remove the code fence",
         r"= *-?\d+,\d": "use a decimal point",
         r"(?<![\w.])\.\d|\d\.(?![\w.])": "put a digit on both sides of a decimal point",
-        r"\[[^\]]*\d( +-?\d|;)": "write a matrix as [[1, 2], [3, 4]]",
+        r"\[[^\]]*\d( +-?\d|;)": "write a matrix as [[1, 2], [3, 4]], and a vector as [1, 2]",
         r"\b(True|False|TRUE|FALSE|Inf)\b": "write true, false and inf in lower case",
-        r"\\": "use / in paths",
+        r"\b(None|null|NULL)\b": "for no bound write inf or -inf, and otherwise leave the key out",
     }
-    fix = next((f"; {fix}" for pattern, fix in fixes.items() if re.search(pattern, line[:1000])), "")
+    code = _TEXT_OR_COMMENT.sub("", line[:1000])
+    fix = next((f"; {fix}" for pattern, fix in fixes.items() if re.search(pattern, code)), "")
+    if "\\" in line and re.search("Unescaped|hex value|Unicode", error):
+        fix = "; use / in paths"
     return f" in {line.strip()!r:.80}{fix}" if line.strip() else ""

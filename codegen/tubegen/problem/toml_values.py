@@ -25,10 +25,7 @@ class Arrays:
         return as_state_matrix(self.matrix("A", value, 2))
 
     def columns(self, key: str, value: Any, states: int, count: int | None, kind: str) -> Array:
-        """A file cannot tell a single column from a row."""
         matrix = self.matrix(key, value, count)
-        if isinstance(value, str) and matrix.shape == (1, states):
-            matrix = matrix.T
         return as_array(key, matrix, (states, None), f"a row for each state and a column for each {kind}")
 
     def matrix(self, key: str, value: Any, columns: int | None) -> Any:
@@ -48,8 +45,7 @@ class Arrays:
             return by_name(key, value, names, absent)
         if not isinstance(value, str):
             return value
-        array = read_matrix(self._folder, value, key, None, self.names, len(names))
-        return array.ravel() if 1 in array.shape else array
+        return read_matrix(self._folder, value, key, None, self.names, len(names))
 
 
 class Values(Arrays):

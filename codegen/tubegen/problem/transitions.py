@@ -2,7 +2,7 @@
 
 from numpy.typing import ArrayLike
 
-from tubegen.arrays import as_array, frozen
+from tubegen.arrays import as_array, as_floats, frozen
 
 
 class Transitions:
@@ -13,7 +13,11 @@ class Transitions:
     """
 
     def __init__(self, states: ArrayLike, actions: ArrayLike, next_states: ArrayLike) -> None:
-        self.states = frozen(as_array("states", states, (None, None), "one state in each row"))
+        states, actions = as_floats("states", states, copy=False), as_floats("actions", actions, copy=False)
+        # Flat states are one step, or one number for each step. The actions may tell which.
+        rows = len(actions) if actions.ndim == 2 else 1 if actions.size == 1 else None
+        shape = (rows if states.ndim == 1 else None, None)
+        self.states = frozen(as_array("states", states, shape, "one state in each row"))
         self.actions = frozen(as_array("actions", actions, (len(self.states), None), "a row for each state"))
         self.next_states = frozen(as_array("next_states", next_states, self.states.shape, "that of states"))
 

@@ -24,10 +24,10 @@ from tubegen.arrays import (
 from tubegen.errors import ArgumentError, TubeError
 from tubegen.files.storage import PathName
 from tubegen.native.calls import pointer
-from tubegen.problem.blocks import SYMMETRIC_BLOCKS
+from tubegen.problem.blocks import BLOCKS, SYMMETRIC_BLOCKS
 from tubegen.runtime.engine import Engine
 from tubegen.runtime.instance import Instance
-from tubegen.runtime.library import Code
+from tubegen.runtime.library import Code, control_only_error
 from tubegen.runtime.manifest import read_folder
 from tubegen.runtime.solution import (
     LAST_USABLE,
@@ -204,10 +204,7 @@ class Controller:
         checked = {}
         for block, value in blocks.items():
             if block not in self._parameters.shapes:
-                raise ArgumentError(
-                    f"{block} is not learnable here, where learn={tuple(self._parameters.shapes)}; "
-                    "generate the controller from a problem that states or learns it"
-                )
+                raise self._not_learnable(block)
             checked[block] = as_array(
                 block, value, self._parameters.shapes[block], "as when it was generated"
             )
@@ -305,6 +302,19 @@ class Controller:
         """A generated subclass takes no argument, and may not be importable where a pickle is read."""
         return Controller
 
+    def _not_learnable(self, block: str) -> ArgumentError:
+        if self.engine.manifest.control_only:
+            return control_only_error()
+        if block in self._stated.expressions:
+            fix = "it is an expression, so learn and update its parameters"
+        elif block in (*BLOCKS, *self._stated.parameters):
+            fix = "generate the controller from a problem that states or learns it"
+        else:
+            fix = f"no block has that name, and a problem can learn: {', '.join(BLOCKS)}"
+        return ArgumentError(
+            f"{block} is not learnable here, where learn={tuple(self._parameters.shapes)}; {fix}"
+        )
+
     def _relaxations(self) -> tuple[Relaxation, ...]:
         names = self._stated.constraint_names
         found = np.empty((len(names) * self._stated.horizon + self.engine.manifest.terminal_capacity, 3))
@@ -319,7 +329,7 @@ class Controller:
 
     def _as_batch_references(self, references: ArrayLike, count: int) -> Array:
         size, given = self._nx + self._nu, as_floats("references", references, copy=False)
-        if given.ndim != 3 or not given.shape[1]:
+        if given.ndim != 3 or not given.shape[1] or given.shape[2] == 1:
             return as_array("references", given, (count, size), "one reference for each state", copy=False)
         previews = as_array(
             "references", given, (count, None, size), "one preview for each state", copy=False

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tubegen.arrays import Array, frozen
+from tubegen.arrays import Array, frozen, none_as
 from tubegen.errors import ArgumentError
-from tubegen.expressions.entries import as_entries, symbolic_only
+from tubegen.expressions.entries import as_entries, as_scalars, count_rows, symbolic_only
 
 if TYPE_CHECKING:
     from tubegen.sets.linear_program import LinearProgram
@@ -21,7 +21,9 @@ class Polytope:
     _vertices: Array | None = None
 
     def __init__(self, M: ArrayLike, m: ArrayLike) -> None:
-        normals, normal_entries = as_entries("M", M, (None, None), "one row for each facet")
+        normals, normal_entries = as_entries(
+            "M", M, (count_rows("M", M, "m", m), None), "one row for each facet"
+        )
         bounds, bound_entries = as_entries("m", m, (len(normals),), "one entry for each row of M")
         if normals.shape[1] == 0:
             raise ArgumentError("M has no columns; give it one for each state")
@@ -44,8 +46,11 @@ class Polytope:
     @classmethod
     def box(cls, lower: ArrayLike, upper: ArrayLike) -> "Polytope":
         """The box `lower <= w <= upper`, as `M = [I; -I]` and `m = [upper; -lower]`."""
-        low, low_entries = as_entries("lower", lower, (None,), "one entry for each state", infinite=True)
-        high, high_entries = as_entries("upper", upper, low.shape, "the shape of lower", infinite=True)
+        corners = as_scalars("lower", none_as(-np.inf, lower)), as_scalars("upper", none_as(np.inf, upper))
+        size = max(corner.size if corner.ndim else 0 for corner in corners)
+        least, most = (np.full(size, corner) if size and not corner.ndim else corner for corner in corners)
+        low, low_entries = as_entries("lower", least, (None,), "one entry for each state", infinite=True)
+        high, high_entries = as_entries("upper", most, low.shape, "the shape of lower", infinite=True)
         for axis in np.flatnonzero(np.isinf(low) | np.isinf(high)):
             raise ArgumentError(f"the box is unbounded; make lower[{axis}] and upper[{axis}] finite")
         for axis in np.flatnonzero(low > high):
