@@ -10,6 +10,8 @@ _MOST = {
     "vertices": 10_000,
     "entries": 2_000_000,
     "keys": 500_000,
+    "lines": 5_000_000,
+    "signals": 2_000,
 }
 # The solver's factor has (horizon * actions)^2 entries.
 DECISIONS = 10_000

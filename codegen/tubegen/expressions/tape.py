@@ -57,9 +57,9 @@ def replay(steps: list[Step], parameters: Mapping[str, Parameter], shape: tuple[
     values, column = {}, {}
     for index, (operation, *operands) in enumerate(steps):
         if operation == "const":
-            values[index] = ca.SX(operands[0])
+            values[index] = ca.SX(float(operands[0]))
         elif operation == "input":
-            values[index] = symbols[operands[1]]
+            values[index] = symbols[range(symbols.numel())[operands[1]]]
         elif operation == "output":
             column[operands[2]] = values[operands[0]]
         else:

@@ -2,9 +2,13 @@
 
 import io
 import math
+import re
+import struct
 import warnings
 import zipfile
-from collections.abc import Collection, Sequence
+import zlib
+from collections.abc import Collection, Iterator, Sequence
+from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
@@ -13,11 +17,15 @@ import numpy as np
 from tubegen import limits
 from tubegen.arrays import Array, as_floats
 from tubegen.errors import ArgumentError
-from tubegen.files.storage import decode, read_bytes
+from tubegen.files.storage import decode, read_bytes, require, unless_damaged
 from tubegen.files.text_matrix import parse_matrix
 
 _TEXT = (".csv", ".tsv", ".txt")
 _HOLDS_MANY = (".npz", ".mat")
+_HEADER_BYTES = 2**14
+# MATLAB's codes: of elements, of a flag, and of the classes of matrices, where sparse is first.
+_MAT_NUMBERS, _MAT_MATRIX, _MAT_COMPRESSED = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13), 14, 15
+_MAT_COMPLEX, _MAT_MATRICES = 0x800, range(5, 16)
 
 
 def read_matrix(
@@ -54,7 +62,7 @@ def _binary(raw: bytes, suffix: str, variable: str) -> Array:
             if suffix == ".mat":
                 array = _from_mat(raw, variable)
             elif suffix == ".npy":
-                array = _from_npy(io.BytesIO(raw))
+                array = read_npy(io.BytesIO(raw))
             else:
                 array = _from_npz(raw, variable)
     except ArgumentError:
@@ -68,21 +76,31 @@ def _binary(raw: bytes, suffix: str, variable: str) -> Array:
     return np.array(array, dtype=float)
 
 
-def _from_npy(file: IO[bytes]) -> Any:
-    npy = np.lib.format
-    read_header = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-    shape, _, dtype = read_header(file)
+def read_npy(file: IO[bytes], size: int | None = None) -> Any:
+    """Its header is checked before memory is taken for it: against the file's `size`, if that is trusted."""
+    npy, start = np.lib.format, io.BytesIO(file.read(_HEADER_BYTES))
+    read_header = npy.read_array_header_1_0 if npy.read_magic(start) == (1, 0) else npy.read_array_header_2_0
+    shape, _, dtype = read_header(start)
     _require_real(dtype)
-    _require_small(shape)
+    if size is None:
+        _require_small(shape)
+    else:
+        require(start.tell() + math.prod(shape) * dtype.itemsize == size)
     file.seek(0)
     return npy.read_array(file, allow_pickle=False)
+
+
+def open_member(archive: zipfile.ZipFile, name: str) -> IO[bytes]:
+    """Other methods unpack all at once, whatever is asked for."""
+    require(archive.getinfo(name).compress_type in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED))
+    return archive.open(name)
 
 
 def _from_npz(raw: bytes, variable: str) -> Any:
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         _require_variable(variable, [name.removesuffix(".npy") for name in archive.namelist()])
-        with archive.open(f"{variable}.npy") as file:
-            return _from_npy(file)
+        with open_member(archive, f"{variable}.npy") as file:
+            return read_npy(file)
 
 
 def _from_mat(raw: bytes, variable: str) -> Any:
@@ -92,16 +110,55 @@ def _from_mat(raw: bytes, variable: str) -> Any:
     if raw.startswith((b"MATLAB 7.3", b"\x89HDF")):
         raise ArgumentError("is a MATLAB v7.3 (HDF5) file; in MATLAB, save it again with save(..., '-v7')")
     try:
-        shapes = {name: shape for name, shape, _ in scipy.io.whosmat(io.BytesIO(raw))}
+        found = scipy.io.whosmat(io.BytesIO(raw))
     except TypeError:  # SciPy cannot list a file that holds an object
         raise ArgumentError(
             "holds a MATLAB object, or is damaged; save only plain matrices, such as those of "
             "[A, B] = ssdata(sys)"
         ) from None
-    _require_variable(variable, shapes)
-    _require_small(shapes[variable])
+    names = [name for name, _, _ in found]
+    _require_variable(variable, names)
+    _, shape, kind = found[names.index(variable)]
+    if not re.fullmatch(r"double|single|u?int\d+|logical|sparse", kind):
+        _require_real(np.dtype(object))
+    _require_small(shape)
+    if scipy.io.matlab.matfile_version(io.BytesIO(raw))[0]:
+        raw = _plain_variable(raw, names.index(variable))
     array = scipy.io.loadmat(io.BytesIO(raw), variable_names=[variable])[variable]
-    return array.toarray() if scipy.sparse.issparse(array) else np.asarray(array)
+    if not scipy.sparse.issparse(array):
+        return np.asarray(array)
+    if array.format == "csc":  # SciPy would follow its indices anywhere
+        require((np.diff(array.indptr) >= 0).all())
+        array.check_format()
+    return array.toarray()
+
+
+def _plain_variable(raw: bytes, index: int) -> bytes:
+    """A version 5 file of one matrix alone. SciPy's reader crashes on a part of an unknown type or size."""
+    order = "<" if raw[126:128] == b"IM" else ">"
+
+    def elements(data: bytes, at: int, padding: int) -> Iterator[tuple[int, bytes]]:
+        while at < len(data):
+            kind, size = struct.unpack_from(f"{order}II", data, at)
+            if kind >> 16:  # a short one shares its tag's bytes
+                yield kind & 0xFFFF, data[at + 4 : at + 8]
+                size = 0
+            else:
+                require(at + 8 + size <= len(data))
+                yield kind, data[at + 8 : at + 8 + size]
+            at += 8 + size + -size % padding
+
+    kind, body = next(islice(elements(raw, 128, 1), index, None))
+    if kind == _MAT_COMPRESSED:
+        body = zlib.decompressobj().decompress(body, limits.FILE_MEGABYTES * 10**6)[8:]
+    (flags_kind, flags), _, _, *numbers = islice(elements(body, 0, 8), 8)
+    require(body[:8] == struct.pack(f"{order}II", flags_kind, 8))
+    (word,) = struct.unpack_from(f"{order}I", flags)
+    if word & _MAT_COMPLEX:
+        _require_real(np.dtype(complex))
+    require(word & 0xFF in _MAT_MATRICES and len(numbers) == (3 if word & 0xFF == _MAT_MATRICES[0] else 1))
+    require(all(kind in _MAT_NUMBERS for kind, _ in numbers))
+    return raw[:128] + struct.pack(f"{order}II", _MAT_MATRIX, len(body)) + body
 
 
 def _require_variable(variable: str, found: Collection[str]) -> None:
@@ -119,15 +176,15 @@ def _require_real(dtype: np.dtype[Any]) -> None:
 
 def _require_small(shape: Sequence[int]) -> None:
     """A small compressed file can unpack to a huge array."""
-    limits.require_at_most("entries", math.prod(shape))
+    limits.require_at_most("entries", math.prod(max(abs(int(size)), 1) for size in shape))
 
 
 def read_samples(path: Path) -> Array:
-    with path.open("rb") as file:
-        try:
-            samples = as_floats("samples", np.lib.format.read_array(file, allow_pickle=False))
-        except (ValueError, MemoryError):
-            raise ArgumentError(f"{path} is not a .npy file of numbers; write it with numpy.save") from None
+    with (
+        path.open("rb") as file,
+        unless_damaged(f"{path} is not a .npy file of numbers; write it with numpy.save"),
+    ):
+        samples = as_floats("samples", read_npy(file, path.stat().st_size))
     if not samples.size:
         raise ArgumentError(f"{path} holds no samples; give a file that does, or leave --samples out")
     return samples

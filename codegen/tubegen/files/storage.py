@@ -10,7 +10,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TypeAlias
 
-from tubegen.errors import ArgumentError
+from tubegen import limits
+from tubegen.errors import ArgumentError, Error
 
 PathName: TypeAlias = str | os.PathLike[str]
 
@@ -51,10 +52,11 @@ def decode(raw: bytes, encoding: str | None = None) -> str:
         text = raw.decode(encoding or "utf-8", "surrogateescape")
     except UnicodeError as error:
         raise ArgumentError(f"is damaged, or is not {encoding} text ({error}); save it as UTF-8") from None
-    except (LookupError, TypeError):
+    except (LookupError, TypeError, ValueError):
         raise ArgumentError(f"encoding {encoding!r} is unknown; give one such as cp1252") from None
     if "\0" in text:
         raise ArgumentError("holds zero bytes, so it is damaged or is not text; save it as UTF-8 text")
+    limits.require_at_most("lines", max(text.count("\n"), text.count("\r") // 2))
     # Joined files keep a byte-order mark each, and DOS ends a file with Ctrl-Z.
     return re.sub(r"\r{1,2}\n|\r", "\n", text).replace("\n\ufeff", "\n").lstrip("\ufeff").rstrip("\x1a")
 
@@ -77,6 +79,36 @@ def _marked_encoding(raw: bytes) -> str | None:
         if high.count(0) > len(high) / 2 and low.count(0) < len(low) / 10:
             return name
     return None
+
+
+@contextmanager
+def unless_damaged(refusal: str) -> Iterator[None]:
+    """Around the reading of what tubegen stored, where any value may be of another kind or size."""
+    try:
+        yield
+    except ArgumentError as error:
+        raise ArgumentError(f"{refusal} ({error})") from None
+    except (Error, MemoryError, Warning):
+        raise
+    except Exception as error:
+        raise ArgumentError(refusal) from error
+
+
+def require(is_sound: object) -> None:
+    """For use inside `unless_damaged`."""
+    if not is_sound:
+        raise ValueError("a stored value is of the wrong kind or size")
+
+
+def is_count(value: object, most: float = 2**62) -> bool:
+    return type(value) is int and 0 <= value <= most
+
+
+def require_format(path: Path, version: int, known: int) -> None:
+    if version != known:
+        raise ArgumentError(
+            f"{path} has format {version}, but this release reads format {known}; upgrade tubegen"
+        )
 
 
 def require_new(path: PathName) -> None:

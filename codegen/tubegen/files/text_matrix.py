@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from tubegen import limits
 from tubegen.arrays import Array
 from tubegen.errors import ArgumentError
 from tubegen.files.cells import (
@@ -35,9 +36,11 @@ def parse_matrix(text: str, columns: int | None, names: Sequence[str], entries: 
         columns = 1 if len(numeric) > 1 else entries or None
     delimiter = _delimiter(numeric, columns)
     rows = [row for row in split("\n".join(lines), delimiter) if any(row.cells)]
-    while rows and _is_heading(rows[0]) and not _may_be_an_entry(*rows[:2]):
-        _require_order(rows.pop(0).cells, names, "columns")
-    if not rows:
+    first = 0
+    while first < len(rows) and _is_heading(rows[first]) and not _may_be_an_entry(*rows[first : first + 2]):
+        _require_order(rows[first].cells, names, "columns")
+        first += 1
+    if not (rows := rows[first:]):
         raise ArgumentError("holds no row of numbers; write one row of the matrix on each line")
     for row in rows:
         while not row.cells[-1]:
@@ -47,6 +50,7 @@ def parse_matrix(text: str, columns: int | None, names: Sequence[str], entries: 
                 f"line {row.line} has {len(row.cells)} entries, but line {rows[0].line} has "
                 f"{len(rows[0].cells)}; fill every cell of the matrix, and leave nothing else below it"
             )
+    limits.require_at_most("entries", len(rows) * len(rows[0].cells))
     margin = 0
     while margin < len(rows[0].cells) - 1 and all(_is_label(row.cells[margin]) for row in rows):
         _require_order([row.cells[margin] for row in rows], names, "rows")

@@ -4,24 +4,33 @@ import dataclasses
 import json
 import os
 import zipfile
-import zlib
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
-from zipfile import BadZipFile
 
 import numpy as np
 
+from tubegen import limits
+from tubegen.arrays import as_floats
 from tubegen.errors import ArgumentError
-from tubegen.files.storage import replacing, writing_to
+from tubegen.files.matrices import open_member, read_npy
+from tubegen.files.storage import (
+    PathName,
+    is_count,
+    replacing,
+    require,
+    require_format,
+    unless_damaged,
+    writing_to,
+)
 from tubegen.learning.exploration import DistanceExploration, LinearExploration
 from tubegen.learning.safe_design import SafeDesign
 from tubegen.learning.schedules import Decay
 from tubegen.sets.polytope import Polytope
 
 FORMAT = 1
-_KIND = "tubegen checkpoint"
-_DAMAGE = (BadZipFile, zlib.error, OSError, EOFError, ValueError, LookupError, TypeError, RuntimeError)
+_KIND, _DOCUMENT = "tubegen checkpoint", "checkpoint.json"
 _CLASSES = {kind.__name__: kind for kind in (Decay, DistanceExploration, LinearExploration, SafeDesign)}
 
 
@@ -45,7 +54,7 @@ def write(path: Path, content: Mapping[str, Any], step: int) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(path) as draft, draft.open("wb") as file:
             with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
-                archive.writestr("checkpoint.json", json.dumps(document))
+                archive.writestr(_DOCUMENT, json.dumps(document))
                 for name, array in arrays.items():
                     with archive.open(name, "w", force_zip64=True) as member:
                         np.save(member, array, allow_pickle=False)
@@ -58,32 +67,34 @@ def read(path: Path, with_arrays: bool = True) -> Any:
         file = path.open("rb")
     except OSError as error:
         raise ArgumentError(f"cannot read the checkpoint {path}: {error.strerror}") from None
-    try:
-        with file, zipfile.ZipFile(file) as archive:
-            document = json.loads(archive.read("checkpoint.json"))
-            if document["kind"] != _KIND:
-                raise ValueError
-            version = document["format"]
-            if version == FORMAT:
-                return _decode(document["content"], archive) if with_arrays else None
-    except _DAMAGE:
-        raise ArgumentError(
-            f"{path} is not a tubegen checkpoint, or is damaged; choose another file"
-        ) from None
-    raise ArgumentError(
-        f"{path} has format {version!r}, but this release reads format {FORMAT}; upgrade tubegen"
-    )
+    with reading(path), file, zipfile.ZipFile(file) as archive:
+        sizes = {member.filename: member.file_size for member in archive.infolist()}
+        plenty, packed = limits.FILE_MEGABYTES * 10**6, path.stat().st_size
+        require(sum(sizes.values()) <= plenty + limits.PACKING * packed)
+        require(
+            (size := sizes.pop(_DOCUMENT)) <= min(plenty + 10 * packed, limits.MANIFEST_MEGABYTES * 10**6)
+        )
+        with open_member(archive, _DOCUMENT) as member:
+            document = json.loads(member.read(size))
+        require(document["kind"] == _KIND and is_count(version := document["format"]) and version >= FORMAT)
+        if version == FORMAT:
+            return _decode(document["content"], archive, sizes) if with_arrays else None
+    return require_format(path, version, FORMAT)
+
+
+def reading(path: PathName) -> AbstractContextManager[None]:
+    return unless_damaged(f"{path} is not a tubegen checkpoint, or is damaged; choose another file")
 
 
 def encode(value: Any, arrays: dict[str, Any] | None, step: int) -> Any:
     """Arrays go into `arrays`, or become lists if that is `None`."""
-    if isinstance(value, np.ndarray) and arrays is not None:
+    if isinstance(value, np.ndarray) and value.dtype != object and arrays is not None:
         name = f"{len(arrays)}.npy"
         arrays[name] = value
         return {"array": name}
     if isinstance(value, np.ndarray | np.generic):
         return value.tolist()
-    if isinstance(value, Mapping):
+    if isinstance(value, Mapping) and not hasattr(value, "toarray"):
         return {"dict": {key: encode(item, arrays, step) for key, item in value.items()}}
     if isinstance(value, list | tuple):
         return [encode(item, arrays, step) for item in value]
@@ -92,29 +103,30 @@ def encode(value: Any, arrays: dict[str, Any] | None, step: int) -> Any:
     if type(value) in _CLASSES.values():
         return {"class": type(value).__name__, "fields": encode(vars(value), arrays, step)}
     if callable(value):
-        return {"function": np.asarray(value(step)).tolist()}
+        return {"function": as_floats("a schedule", value(step)).tolist()}
     return (
         value
         if isinstance(value, str | int | float | None)
-        else encode(np.asarray(value, float), arrays, step)
+        else encode(as_floats("a setting", value), arrays, step)
     )
 
 
-def _decode(value: Any, archive: zipfile.ZipFile) -> Any:
+def _decode(value: Any, archive: zipfile.ZipFile, unread: dict[str, int]) -> Any:
+    """`unread` has the members' sizes. Each is read once, so that their sum bounds the memory."""
     if isinstance(value, list):
-        return [_decode(item, archive) for item in value]
+        return [_decode(item, archive, unread) for item in value]
     if not isinstance(value, dict):
         return value
     if "array" in value:
-        with archive.open(value["array"]) as member:
-            array = np.lib.format.read_array(member, allow_pickle=False)
-            member.read()  # the zip's checksum is tested at the end
-        return array
+        with open_member(archive, value["array"]) as member:
+            array = read_npy(member, unread.pop(value["array"]))
+            member.read(1)  # the zip's checksum is tested at the end
+        return array.astype(array.dtype.newbyteorder("="), copy=False)
     if "polytope" in value:
-        parts = _decode(value["polytope"], archive)
+        parts = _decode(value["polytope"], archive, unread)
         return Polytope(*parts) if len(parts) == 2 else Polytope.from_vertices(parts[0])
     if "class" in value:
-        return _CLASSES[value["class"]](**_decode(value["fields"], archive))
+        return _CLASSES[value["class"]](**_decode(value["fields"], archive, unread))
     if "function" in value:
         return UnstoredFunction(value["function"])
-    return {key: _decode(item, archive) for key, item in value["dict"].items()}
+    return {key: _decode(item, archive, unread) for key, item in value["dict"].items()}

@@ -140,6 +140,7 @@ class Learner:
     def resume(self, checkpoint: Checkpoint) -> None:
         """Go on from a checkpoint of the same problem and settings."""
         with self.mpc.engine.exclusive():
+            checkpoint.require_fit(self.mpc, self._batch_size)
             is_exact = self.mpc.engine.restore(checkpoint.controller)
             self._restore(checkpoint.state)
             if not is_exact:  # covering the samples makes an uncertified controller so again

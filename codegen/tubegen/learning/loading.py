@@ -18,10 +18,12 @@ _LEARNERS: dict[str, type[Learner]] = {"QLearning": QLearning, "PolicyGradient":
 def load_checkpoint(path: PathName) -> Learner:
     """The learner that was saved to `path`, with a controller of its own as `.mpc`."""
     checkpoint = Checkpoint.read(path)
-    manifest = checkpoint.controller.manifest
-    mpc = compile_source(stored_source(manifest), manifest.precision, manifest.terminal_capacity)
+    with archive.reading(path):
+        kind, manifest = _LEARNERS[checkpoint.kind], checkpoint.controller.manifest
+        mpc = compile_source(stored_source(manifest), manifest.precision, manifest.terminal_capacity)
+        learner = kind.from_checkpoint(checkpoint, mpc)
     if '"function"' in json.dumps(archive.encode(checkpoint.settings, None, 0)):
         warnings.warn(
             f"{path} was saved with a function as a schedule; it keeps its last value", stacklevel=2
         )
-    return _LEARNERS[checkpoint.kind].from_checkpoint(checkpoint, mpc)
+    return learner

@@ -1,6 +1,7 @@
 """A learner in closed loop, saved as it goes and taken up again."""
 
 import json
+import math
 import signal
 import threading
 import time
@@ -12,7 +13,7 @@ import numpy as np
 
 from tubegen.arrays import as_number
 from tubegen.errors import ArgumentError
-from tubegen.files.storage import PathName, as_path
+from tubegen.files.storage import PathName, as_path, is_count, require
 from tubegen.learning import archive
 from tubegen.learning.checkpoint import Checkpoint
 from tubegen.learning.learner import Learner
@@ -107,6 +108,31 @@ class Checkpointer:
         self._due = 2 * time.monotonic() - start + self._seconds
 
     def _resume(self, saved: Checkpoint) -> None:
+        progress, run = self._progress, saved.run or {}
+        with archive.reading(self._path):
+            fault = self._fault_of(saved)
+        if fault:
+            raise ArgumentError(
+                f"the checkpoint {self._path} {fault}; repeat its call, or choose another file"
+            )
+        with archive.reading(self._path):
+            require(is_count(run["done"]) and is_count(run["seed"], math.inf))
+            for name, array in _arrays(progress.history).items():
+                rows = run["history"][name][: len(array)]
+                require(
+                    (rows.shape[1:], rows.dtype) == (array.shape[1:], array.dtype)
+                    and len(rows) >= run["done"]
+                )
+                array[: len(rows)] = rows
+            self._learner.resume(saved)
+            self._first_parameters = run["first_parameters"]
+            progress.seed, progress.done, progress.has_acted = (
+                run["seed"],
+                run["done"],
+                bool(run["has_acted"]),
+            )
+
+    def _fault_of(self, saved: Checkpoint) -> str | None:
         progress, ours, run = self._progress, self._learner.to_checkpoint(), saved.run or {}
         settings = [
             json.dumps(_without_functions(archive.encode(each.settings, None, 0))) for each in (saved, ours)
@@ -120,17 +146,7 @@ class Checkpointer:
             "is of a run with another seed": run and progress.seed not in (None, run["seed"]),
             "has more steps than were asked for": run and run["done"] > len(progress.history.costs),
         }
-        for fault, is_present in faults.items():
-            if is_present:
-                raise ArgumentError(
-                    f"the checkpoint {self._path} {fault}; repeat its call, or choose another file"
-                )
-        self._learner.resume(saved)
-        self._first_parameters = run["first_parameters"]
-        progress.seed, progress.done, progress.has_acted = run["seed"], run["done"], run["has_acted"]
-        for name, array in _arrays(progress.history).items():
-            rows = run["history"][name][: len(array)]
-            array[: len(rows)] = rows
+        return next((fault for fault, is_present in faults.items() if is_present), None)
 
     def _has_same_start(self, run: dict[str, Any]) -> bool:
         """A learner that has taken steps no longer shows where it began."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from tubegen.errors import ArgumentError
 from tubegen.files.storage import PathName
+from tubegen.limits import require_at_most
 from tubegen.loops import systems
 from tubegen.loops.plant import Plant
 from tubegen.loops.plant_arguments import (
@@ -57,6 +58,7 @@ def _plant(table: Any, folder: Path) -> Plant:
     inputs, outputs, measured = (listed_names(f"plant.{kind}", table.pop(kind, [])) for kind in _SIGNALS)
     if not (inputs and outputs):
         raise ArgumentError("plant.inputs and plant.outputs must each name at least one signal")
+    require_at_most("signals", len(inputs + outputs + measured))
     require_distinct(inputs + outputs + measured)
     arrays, unmeasured = Arrays(folder, inputs + outputs + measured), table.get("unmeasured", [])
     point = table.pop("operating_point", {})

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from tubegen.arrays import as_json
+from tubegen.files.storage import unless_damaged
 from tubegen.loops.loop import Loop
 from tubegen.loops.plant import Plant
 from tubegen.problem.problem import Problem
@@ -23,8 +24,11 @@ def stored_loop(loop: Loop) -> StoredLoop:
 
 def restored_loop(stored: StoredLoop, **changes: Any) -> Loop:
     stated = dict(stored.arguments)
-    plant = Plant(**{name: _restored(name, value) for name, value in stated.pop("plant").items()})
-    return Loop(plant=plant, **{name: _restored(name, value) for name, value in stated.items()} | changes)
+    with unless_damaged("the stored loop is damaged; generate the controller into a new folder"):
+        plant = Plant(**{name: _restored(name, value) for name, value in stated.pop("plant").items()})
+        arguments = {name: _restored(name, value) for name, value in stated.items()}
+        signature(Loop).bind(plant=plant, **arguments)
+    return Loop(plant=plant, **arguments | changes)
 
 
 def loop_of(control: LoopController) -> Loop:

@@ -6,9 +6,11 @@ from typing import Any, Literal, NamedTuple, Self
 
 import numpy as np
 
+from tubegen import limits
 from tubegen.arrays import Array, as_json
 from tubegen.expressions.entries import declared, recorded, replayed
 from tubegen.expressions.values import Entries, Step
+from tubegen.files.storage import is_count, require, unless_damaged
 from tubegen.problem.blocks import BLOCKS, DISTURBANCE_BLOCKS
 from tubegen.problem.constraints import Constraints
 from tubegen.problem.disturbances import enters_directly
@@ -69,7 +71,7 @@ class StoredProblem:
         settings: dict[str, Any] = {key: stated[key] for key in _SETTINGS} | {
             key: tuple(stated[key]) for key in _NAMES
         }
-        return cls(
+        stored = cls(
             **settings,
             penalty=float(stated["penalty"]),
             constraint_names=tuple(flat["names"]),
@@ -82,6 +84,19 @@ class StoredProblem:
             },
             expressions=stated["expressions"],
         )
+        stored._require_sound()
+        return stored
+
+    def _require_sound(self) -> None:
+        """What the runtime relies on. `Problem` checks the rest, if it is asked for."""
+        arrays, nx, nu = self.arrays, len(self.state_names), len(self.action_names)
+        names = (self.name, *self.learn, *self.state_names, *self.action_names, *self.constraint_names)
+        require(all(isinstance(name, str) for name in names) and is_count(self.horizon, limits.DECISIONS))
+        require(arrays.keys() >= {*_ARRAYS, "C", "D", "c"} and len(self.terminal_center) == 2)
+        require((arrays["A"].shape, arrays["B"].shape) == ((nx, nx), (nx, nu)) and self.disturbances)
+        require(arrays["c"].shape == (len(self.constraint_names),))
+        require(arrays.keys() & set(DISTURBANCE_BLOCKS) in (set(), {"M", "m"}, {"vertices"}))
+        require(self.expressions.keys() <= arrays.keys())
 
     def to_json(self) -> dict[str, Any]:
         stated = {key: getattr(self, key) for key in _AS_STATED}
@@ -106,7 +121,10 @@ class StoredProblem:
             name: declared(name, values.get(name, value), lower, upper)
             for name, (value, lower, upper) in sorted(self.parameters.items())
         }
-        blocks |= {name: replayed(steps, own, blocks[name].shape) for name, steps in self.expressions.items()}
+        with unless_damaged("a stored expression is damaged; generate the controller into a new folder"):
+            blocks |= {
+                key: replayed(steps, own, blocks[key].shape) for key, steps in self.expressions.items()
+            }
         constraints = Constraints(blocks.pop("C"), blocks.pop("D"), blocks.pop("c"), self.constraint_names)
         W = {key: blocks.pop(key) for key in DISTURBANCE_BLOCKS if key in blocks}
         if enlargement is not None and enlargement.any():

@@ -4,16 +4,19 @@ import json
 import math
 import re
 from collections.abc import Mapping
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, fields
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 
+from tubegen import limits
 from tubegen.arrays import Array
 from tubegen.errors import ArgumentError
-from tubegen.files.storage import PathName, as_path, digest
+from tubegen.files.storage import PathName, as_path, digest, is_count, require, require_format, unless_damaged
 from tubegen.problem.stored import StoredProblem
 
 MANIFEST_FILE = "tubegen.json"
@@ -58,6 +61,8 @@ class StoredLoop:
     def from_json(cls, arguments: dict[str, Any]) -> Self:
         plant = arguments["plant"]
         sensors = [name for name in plant["outputs"] if name not in plant["unmeasured"]]
+        for names in (plant[kind] for kind in ("inputs", "outputs", "measured")):
+            require(isinstance(names, list) and all(isinstance(name, str) for name in names))
         return cls(plant["inputs"], plant["outputs"], sensors, plant["measured"], arguments)
 
 
@@ -83,27 +88,24 @@ class Manifest:
     def read(cls, folder: Path) -> "Manifest":
         path = folder / MANIFEST_FILE
         try:
-            stored = json.loads(path.read_bytes())
-            version, checksum = stored["format"], stored.pop("checksum", None)
-            # The runtime sizes the buffers that C writes to from these fields.
-            if (
-                version == FORMAT
-                and checksum == _checksum(stored)
-                and all(map(_INSIDE_FOLDER.fullmatch, stored["files"]))
-            ):
-                return cls.from_json(stored)
+            with path.open("rb") as file:
+                text = file.read(min(path.stat().st_size, limits.MANIFEST_MEGABYTES * 10**6))
         except OSError as error:
             raise ArgumentError(
                 f"{folder} is not a generated controller ({MANIFEST_FILE}: {error.strerror}); "
                 "write one with tubegen.generate"
             ) from None
-        except (ValueError, KeyError, TypeError):
-            raise _damaged(path) from None
-        if version != FORMAT:
-            raise ArgumentError(
-                f"{path} has format {version!r}, but this release reads format {FORMAT}; upgrade tubegen"
+        with _reading(folder):
+            stored = json.loads(text)
+            version, checksum = stored["format"], stored.pop("checksum", None)
+            require(is_count(version) and version >= FORMAT)
+        require_format(path, version, FORMAT)
+        with _reading(folder):
+            # The runtime sizes the buffers that C writes to from these fields.
+            require(
+                checksum == _checksum(stored) and all(map(_INSIDE_FOLDER.fullmatch, stored["files"].keys()))
             )
-        raise _damaged(path)
+            return cls.from_json(stored)
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Manifest":
@@ -114,7 +116,49 @@ class Manifest:
             "problem": StoredProblem.from_json(stored["problem"]),
             "loop": StoredLoop.from_json(stored["loop"]) if stored.get("loop") else None,
         }
-        return cls(**{field.name: (stored | typed)[field.name] for field in fields(cls)})
+        manifest = cls(**{field.name: (stored | typed)[field.name] for field in fields(cls)})
+        require(
+            manifest.precision in ("single", "double") and re.fullmatch("[0-9a-f]{16}", manifest.identity)
+        )
+        require(manifest.support in ("box", "facets", "vertices") and isinstance(manifest.control_only, bool))
+        most_rows = max(limits.TERMINAL_ROWS, manifest.problem.max_terminal_rows or 0)
+        require(is_count(manifest.terminal_capacity, most_rows))
+        counts = [
+            manifest.set_size,
+            manifest.enlargements,
+            manifest.data_size,
+            *manifest.data_starts.values(),
+        ]
+        require(all(map(is_count, chain(counts, *manifest.parameters.shapes.values()))))
+        return manifest
+
+    def require_sizes_of(self, sources: Mapping[str, bytes]) -> None:
+        """The C must state the sizes that the runtime gives its buffers."""
+        stated, loop, numbers = self.problem, self.loop, self.parameters.size + self.enlargements
+        header, data = sources[f"{stated.name}.h"].decode(), sources["internal/data.h"].decode()
+        found = dict(re.findall(rf"#define {stated.name.upper()}_(\w+) (\d+)", header))
+        sizes = {
+            "STATES": len(stated.state_names),
+            "ACTIONS": len(stated.action_names),
+            "DISTURBANCES": stated.disturbances,
+            "HORIZON": stated.horizon,
+            "CONSTRAINTS": len(stated.constraint_names),
+            "VERTICES" if self.support == "vertices" else "FACETS": self.set_size,
+            "MAX_TERMINAL_ROWS": self.terminal_capacity,
+            "TERMINAL_COLUMNS": len(stated.state_names)
+            + len(stated.action_names) * (stated.terminal_set == "tracking"),
+            "PARAMETERS": self.parameters.size,
+            "BLOB_BYTES": 24 + 12 * numbers,
+            "ND": self.data_size,
+            **{
+                kind.upper(): len(getattr(loop, kind, ()))
+                for kind in ("inputs", "outputs", "sensors", "measured")
+            },
+        }
+        found |= dict(re.findall(r"\b(ND) = (\d+)", data))
+        require(all(int(found.get(name, size)) == size for name, size in sizes.items()))
+        require(("VERTICES" in found, "INPUTS" in found) == (self.support == "vertices", loop is not None))
+        require(all(f"AT_{block} = {start}," in data for block, start in self.data_starts.items()))
 
     def to_json(self) -> str:
         stored = {
@@ -132,8 +176,10 @@ def _checksum(stored: dict[str, Any]) -> str:
     return digest(json.dumps(stored).encode())
 
 
-def _damaged(path: Path) -> ArgumentError:
-    return ArgumentError(f"{path} is damaged or was edited; generate the controller into a new folder")
+def _reading(folder: Path) -> AbstractContextManager[None]:
+    return unless_damaged(
+        f"{folder / MANIFEST_FILE} is damaged or was edited; generate the controller into a new folder"
+    )
 
 
 def is_library_source(relative: str) -> bool:
@@ -156,4 +202,6 @@ def read_folder(directory: PathName) -> tuple[Manifest, dict[str, bytes]]:
             raise ArgumentError(
                 f"{path} changed since it was generated; move it away and generate the folder again"
             )
+    with _reading(folder):
+        manifest.require_sizes_of(sources)
     return manifest, sources
