@@ -2,8 +2,8 @@
 
 import math
 import numbers
-from collections.abc import Callable, Mapping, Set
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping, Set
+from contextlib import contextmanager, suppress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -240,6 +240,22 @@ def as_symmetric(name: str, matrix: Array, tolerance: float = 1e-8) -> Array:
             f"{matrix[j, i]:g}; give ({name} + {name}') / 2"
         )
     return (matrix + matrix.T) / 2
+
+
+@contextmanager
+def within_range() -> Iterator[None]:
+    """Finite arguments can still overflow on their way, and then NumPy's and SciPy's solvers give up."""
+    try:
+        yield
+    except (ValueError, OverflowError) as error:
+        is_numerical = isinstance(error, np.linalg.LinAlgError | OverflowError) or "infs or NaNs" in str(
+            error
+        )
+        if not is_numerical:
+            raise
+        raise ArgumentError(
+            "the numbers are too large or too small to compute with; choose units that bring them nearer to 1"
+        ) from error
 
 
 def as_reference(value: Any, states: int, actions: int) -> Array:

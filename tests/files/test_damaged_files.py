@@ -151,3 +151,19 @@ def test_a_manifest_must_have_the_sizes_of_its_c(tmp_path):
         (folder / "tubegen.json").write_text(json.dumps(good | change | {"checksum": checksum}))
         with pytest.raises(tubegen.Error, match="is damaged or was edited"):
             tubegen.load(folder)
+
+
+def test_a_loop_whose_numbers_overflow_is_refused(tmp_path):
+    (tmp_path / "loop.toml").write_text("""
+        name = "quick"
+        horizon = 2
+        output_weights = 1
+        move_weights = 1
+        [plant]
+        sampling_time = 1
+        inputs = "u"
+        outputs = "y"
+        pairs = [{ input = "u", output = "y", gain = 1, lags = 1e-320 }]
+    """)
+    with np.errstate(all="ignore"), pytest.raises(tubegen.Error, match="too large or too small"):
+        tubegen.Loop.from_file(tmp_path / "loop.toml")

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from tubegen.arrays import within_range
 from tubegen.errors import ArgumentError
 from tubegen.files.storage import PathName
 from tubegen.limits import require_at_most
@@ -35,6 +36,7 @@ _COMMON = ("measured", "unmeasured", "operating_point", *_SETS)
 _check_keys = partial(check_keys, top_level=_TOP_LEVEL)
 
 
+@within_range()
 def read_arguments(path: PathName) -> dict[str, Any]:
     """The keyword arguments of `Loop` that the file states."""
     document = read_document(path)
