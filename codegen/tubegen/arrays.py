@@ -73,9 +73,14 @@ def is_named(value: Any) -> bool:
     return isinstance(value, Mapping) or any(isinstance(key, str) for key in value.keys())  # noqa: SIM118
 
 
+def holds_objects(value: Any) -> bool:
+    """As an array or a series does that has `None` in it."""
+    return getattr(getattr(value, "dtype", None), "kind", "") == "O"
+
+
 def none_as(number: float, value: Any) -> Any:
     """With `number` for each `None`."""
-    if getattr(value, "dtype", None) == np.dtype(object):
+    if holds_objects(value):
         value = value.tolist()
     if isinstance(value, list | tuple):
         return [none_as(number, entry) for entry in value]
@@ -98,7 +103,9 @@ def as_array(
         and math.isfinite(sum(value.tolist()))
     ):
         return value.copy()
-    array = _shaped(name, as_floats(name, value, copy), shape, meaning and f", {meaning}")
+    array = as_floats(name, value, copy)
+    if array.shape != shape:
+        array = _shaped(name, array, shape, meaning and f", {meaning}")
     bad = np.isnan(array) if infinite else ~np.isfinite(array)
     if bad.any():
         index = tuple(int(i) for i in np.argwhere(bad)[0])

@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tubegen.arrays import Array, as_floats, as_sides, is_named, none_as
+from tubegen.arrays import Array, as_floats, as_sides, holds_objects, is_named, none_as
 from tubegen.errors import ArgumentError
 from tubegen.names import require_name
 
@@ -27,7 +27,7 @@ def as_rows(argument: str, value: Any, names: Sequence[str], absent: ArrayLike |
     if array.ndim == 0:
         return np.full((1, len(names)), array)
     rows = array
-    if array.shape[1:] != (len(names),) and array.ndim <= 2 and array.size in array.shape:
+    if array.ndim == 1 or (array.ndim == 2 and array.shape[1] != len(names) and 1 in array.shape):
         rows = array.reshape(-1, 1) if len(names) == 1 else array.reshape(1, array.size)
     elif array.ndim == 3 and 1 in array.shape[1:]:  # a list of columns, or of rows
         rows = array.reshape(len(array), array.shape[1] * array.shape[2])
@@ -106,7 +106,7 @@ def _filled(value: Any, names: Sequence[str], present: Array) -> Any:
     """`None` stands for the present value, of one signal or of all."""
     if is_named(value):
         return {name: entry for name, entry in value.items() if entry is not None or name not in names}
-    if getattr(value, "dtype", None) == np.dtype(object):
+    if holds_objects(value):
         value = np.ravel(value).tolist()
     if isinstance(value, list | tuple) and len(value) == len(names):
         return [none_as(old, entry) for entry, old in zip(value, present, strict=True)]

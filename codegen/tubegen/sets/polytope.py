@@ -47,7 +47,7 @@ class Polytope:
     def box(cls, lower: ArrayLike, upper: ArrayLike) -> "Polytope":
         """The box `lower <= w <= upper`, as `M = [I; -I]` and `m = [upper; -lower]`."""
         corners = as_scalars("lower", none_as(-np.inf, lower)), as_scalars("upper", none_as(np.inf, upper))
-        size = max(corner.size if corner.ndim else 0 for corner in corners)
+        size = max(max(corner.shape, default=0) for corner in corners)
         least, most = (np.full(size, corner) if size and not corner.ndim else corner for corner in corners)
         low, low_entries = as_entries("lower", least, (None,), "one entry for each state", infinite=True)
         high, high_entries = as_entries("upper", most, low.shape, "the shape of lower", infinite=True)
