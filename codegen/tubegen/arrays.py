@@ -9,12 +9,13 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from tubegen import limits
 from tubegen.errors import ArgumentError
 
 Array: TypeAlias = NDArray[np.float64]
 Shape: TypeAlias = tuple[int | None, ...]
 FLOAT = np.dtype(np.float64)
+# A sparse array's shape costs its maker nothing.
+_MOST_UNPACKED = 2_000_000
 
 
 def as_floats(name: str, value: ArrayLike, copy: bool = True) -> Array:
@@ -36,7 +37,8 @@ def as_floats(name: str, value: ArrayLike, copy: bool = True) -> Array:
 
 def _dense(value: Any) -> NDArray[Any]:
     if hasattr(value, "toarray"):  # SciPy's sparse arrays, and CasADi's DM
-        limits.require_at_most("entries", math.prod(value.shape))
+        if (entries := math.prod(value.shape)) > _MOST_UNPACKED:
+            raise ArgumentError(f"{entries} entries are too many; give at most {_MOST_UNPACKED}")
         is_number = hasattr(value, "is_scalar") and value.is_scalar()
         return np.asarray(value.toarray()).reshape(() if is_number else value.shape)
     try:
@@ -163,8 +165,9 @@ def as_positive(name: str, value: ArrayLike, or_zero: bool = False) -> float:
 def as_count(name: str, value: Any, least: int = 1) -> int:
     """A whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
-        is_whole = isinstance(value, float | np.floating) and value >= least and float(value).is_integer()
-        fix = f". Write it as {int(value)!s:.20}" if is_whole else ""
+        is_whole = isinstance(value, float | np.floating) and float(value).is_integer()
+        is_whole = is_whole or (isinstance(value, str) and value.isdecimal() and len(value) < 20)
+        fix = f". Write it as {int(value)!s:.20}" if is_whole and int(value) >= least else ""
         raise ArgumentError(f"{name} must be a whole number of at least {least}; got {brief(value)}{fix}")
     return int(value)
 

@@ -105,6 +105,7 @@ class Checkpoint:
             normals=(facets, width),
             reach=(facets,),
         )
+        require((np.abs(hull["points"]) < 1e300).all())  # the C subtracts one from another
 
 
 def _seal(layout: str, workspace: NDArray[np.uint8]) -> str:
