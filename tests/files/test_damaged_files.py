@@ -144,7 +144,7 @@ def test_a_manifest_must_have_the_sizes_of_its_c(tmp_path):
     good = json.loads((folder / "tubegen.json").read_text())
     del good["checksum"]
     changes = [{key: 1} for key in ("set_size", "enlargements", "terminal_capacity", "data_size", "files")]
-    changes += [{"parameters": {"m": [4]}}, {"data_starts": {"m": 9}}, {"files": {}}, {"format": "one"}]
+    changes += [{"parameters": {"m": [4]}}, {"data_starts": {"M": 0}}, {"files": {}}, {"format": "one"}]
     changes += [{"problem": good["problem"] | part} for part in ({"horizon": 1}, {"B": [1]}, {"name": 3})]
     for change in changes:
         checksum = hashlib.sha256(json.dumps(good | change).encode()).hexdigest()

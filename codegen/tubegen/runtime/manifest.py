@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, fields
 from functools import cached_property
-from itertools import chain
+from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any, Self
 
@@ -149,16 +149,19 @@ class Manifest:
             + len(stated.action_names) * (stated.terminal_set == "tracking"),
             "PARAMETERS": self.parameters.size,
             "BLOB_BYTES": 24 + 12 * numbers,
-            "ND": self.data_size,
             **{
                 kind.upper(): len(getattr(loop, kind, ()))
                 for kind in ("inputs", "outputs", "sensors", "measured")
             },
         }
-        found |= dict(re.findall(r"\b(ND) = (\d+)", data))
         require(all(int(found.get(name, size)) == size for name, size in sizes.items()))
         require(("VERTICES" in found, "INPUTS" in found) == (self.support == "vertices", loop is not None))
-        require(all(f"AT_{block} = {start}," in data for block, start in self.data_starts.items()))
+        # A block that cannot change takes no room in the data.
+        ((listed, size),) = re.findall(r"((?:AT_\w+ = \d+,\s*)+)ND = (\d+)", data)
+        starts = {block: int(start) for block, start in re.findall(r"AT_(\w+) = (\d+)", listed)}
+        spans = zip(starts, pairwise([*starts.values(), int(size)]), strict=True)
+        varying = {block: start for block, (start, stop) in spans if stop > start}
+        require((self.data_starts, self.data_size) == (varying, int(size)))
 
     def to_json(self) -> str:
         stored = {
