@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from tubegen.arrays import within_range
 from tubegen.errors import ArgumentError
 from tubegen.files.storage import PathName
+from tubegen.limits import require_at_most
 from tubegen.loops import systems
 from tubegen.loops.plant import Plant
 from tubegen.loops.plant_arguments import (
@@ -34,11 +36,14 @@ _COMMON = ("measured", "unmeasured", "operating_point", *_SETS)
 _check_keys = partial(check_keys, top_level=_TOP_LEVEL)
 
 
+@within_range()
 def read_arguments(path: PathName) -> dict[str, Any]:
     """The keyword arguments of `Loop` that the file states."""
     document = read_document(path)
-    if "plant" not in document and "A" in document:
+    if "plant" not in document and "H" in document:
         raise ArgumentError("has no [plant], and so states no loop; read it with tubegen.Problem.from_file")
+    for key in document.keys() & {"sampling_time", "inputs", "outputs", *_COMMON}:
+        raise ArgumentError(f"the file has the key {key!r} at its top; give it in [plant] only")
     _check_keys("the file", document, _REQUIRED, _OPTIONAL)
     document.pop("format", None)
     plant = document["plant"] = _plant(document["plant"], Path(path).parent)
@@ -55,6 +60,7 @@ def _plant(table: Any, folder: Path) -> Plant:
     inputs, outputs, measured = (listed_names(f"plant.{kind}", table.pop(kind, [])) for kind in _SIGNALS)
     if not (inputs and outputs):
         raise ArgumentError("plant.inputs and plant.outputs must each name at least one signal")
+    require_at_most("signals", len(inputs + outputs + measured))
     require_distinct(inputs + outputs + measured)
     arrays, unmeasured = Arrays(folder, inputs + outputs + measured), table.get("unmeasured", [])
     point = table.pop("operating_point", {})
@@ -81,20 +87,16 @@ def _from_matrices(
 ) -> Plant:
     A = arrays.state_matrix(table.pop("A"))
 
-    def matrix(key: str, value: Any, columns: int) -> Any:
-        """A file cannot tell a single column from a row."""
-        read = arrays.matrix(key, value, columns)
-        return (
-            read.ravel() if isinstance(value, str) and read.size == len(A) > 1 and 1 in read.shape else read
-        )
-
-    B = as_columns("B", matrix("B", table.pop("B"), len(inputs)), len(A), "input")
+    B = as_columns("B", arrays.matrix("B", table.pop("B"), len(inputs)), len(A), "input")
     Bd = as_columns(
-        "Bd", matrix("Bd", table.pop("Bd", [[]] * len(A)), len(measured)), len(A), "measured disturbance"
+        "Bd",
+        arrays.matrix("Bd", table.pop("Bd", [[]] * len(A)), len(measured)),
+        len(A),
+        "measured disturbance",
     )
-    C = as_rows_over_states("C", matrix("C", table.pop("C"), len(A)), len(A))
+    C = as_rows_over_states("C", arrays.matrix("C", table.pop("C"), len(A)), len(A))
     if "L" in table:
-        table["L"] = matrix("L", table["L"], sensors)
+        table["L"] = arrays.matrix("L", table["L"], sensors)
     if "process_noise" in table:
         table["process_noise"] = _set(
             "process_noise", table["process_noise"], arrays, [f"x{i + 1}" for i in range(len(A))]
