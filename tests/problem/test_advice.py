@@ -86,3 +86,8 @@ def test_deep_nesting_is_refused_in_one_line(tmp_path, text):
 )
 def test_odd_numbers_are_refused(tmp_path, text, words):
     assert words in refusal(tmp_path, text)
+
+
+def test_a_keyword_gets_the_advice_of_its_key():
+    with pytest.raises(tubegen.Error, match="control_horizon is not an argument of Problem; each step"):
+        tubegen.Problem(control_horizon=3)

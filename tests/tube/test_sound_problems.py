@@ -249,3 +249,12 @@ def test_the_advice_for_a_tube_that_does_not_fit_is_for_its_cause(state, noise, 
     with pytest.raises(tubegen.TubeError, match=said) as refusal:
         tubegen.compile(cart(**arguments, disturbance=noise and Polytope.box([-noise] * 2, [noise] * 2)))
     assert not re.search(unsaid, str(refusal.value))
+
+
+def test_an_update_takes_a_cost_that_single_precision_has_rounded():
+    mpc = tubegen.compile(Problem(**CART, H=np.eye(3), horizon=5, learn="H"))
+    for seed in range(20):
+        root = np.random.default_rng(seed).normal(size=(2, 3)).astype(np.float32)
+        root[:, 2] += np.sign(root[:, 2])
+        mpc.update(H=root.T @ root)
+        assert np.allclose(mpc.parameters["H"], root.T @ root, atol=1e-5)

@@ -144,10 +144,15 @@ def tune(
 def _as_references(references: ArrayLike | None, mpc: Controller, count: int) -> Array:
     size = mpc.engine.states + mpc.engine.actions
     is_pair = isinstance(references, tuple) and len(references) == 2
-    if references is not None and not is_pair and as_floats("references", references).ndim == 2:
+    if references is not None and not is_pair and _has_rows(as_floats("references", references)):
         return as_array("references", references, (count, size), "one reference for each transition")
     single = None if references is None else as_reference(references, *mpc.problem.B.shape)
     return np.tile(mpc.problem.reference if single is None else single, (count, 1))
+
+
+def _has_rows(references: Array) -> bool:
+    """One row, or one column, is a single reference."""
+    return references.ndim > 1 and references.size not in references.shape
 
 
 def _stated_cost(problem: Problem) -> StageCost:

@@ -119,6 +119,8 @@ def realise_system(
     )
     frame = _frame(inputs, outputs, step, continuous)
     times = as_floats("delays", 0.0 if delays is None else delays)
+    if times.shape == (1, len(inputs)) or (times.shape == (len(inputs), 1) and len(inputs) > 1):
+        times = times.ravel()
     if times.shape not in ((), frame.shape[1:], frame.shape):
         raise ArgumentError(
             f"delays has shape {times.shape}; give one number, one for each input, or shape {frame.shape}, "

@@ -1,6 +1,7 @@
 """Safety constraints on states and actions."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
@@ -76,10 +77,12 @@ class Constraints:
 
     def excesses(self, states: Array, actions: Array, next_states: Array) -> Array:
         """Positive where a step breaks a row. A row on the state alone is checked where the action led."""
+        return np.concatenate([states, actions, next_states], axis=-1) @ self._on_steps + self._c
+
+    @cached_property
+    def _on_steps(self) -> Array:
         has_action = self._D.any(axis=1)
-        return (
-            np.where(has_action, states @ self._C.T + actions @ self._D.T, next_states @ self._C.T) + self._c
-        )
+        return np.vstack([self._C.T * has_action, self._D.T, self._C.T * ~has_action])
 
     def __repr__(self) -> str:
         return f"<Constraints {list(self.names)}>"

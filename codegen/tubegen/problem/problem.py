@@ -293,6 +293,11 @@ def _as_disturbance(disturbance: Polytope, Bw: Array, states: tuple[str, ...]) -
         raise ArgumentError("disturbance must be a Polytope, such as Polytope.box(lower, upper), or None")
     name, rows = next(iter(disturbance.stated.items()))
     each = "state" if enters_directly(Bw) else "column of Bw"
+    if disturbance.is_box and disturbance.dimension != Bw.shape[1]:
+        raise ArgumentError(
+            f"disturbance is a box of dimension {disturbance.dimension}, not {Bw.shape[1]}; give lower and "
+            f"upper one entry for each {each}"
+        )
     as_array(f"disturbance.{name}", rows, (len(rows), Bw.shape[1]), f"one column for each {each}")
     limits.require_at_most("facets" if name == "M" else name, len(rows))
     lower, upper = disturbance.bounding_box

@@ -18,13 +18,12 @@ from tubegen.arrays import (
     as_floats,
     as_range,
     as_references,
-    as_symmetric,
     spread_positive,
 )
 from tubegen.errors import ArgumentError, TubeError
 from tubegen.files.storage import PathName
 from tubegen.native.calls import pointer
-from tubegen.problem.blocks import BLOCKS, SYMMETRIC_BLOCKS
+from tubegen.problem.blocks import BLOCKS, SYMMETRIC_BLOCKS, as_cost
 from tubegen.runtime.engine import Engine
 from tubegen.runtime.instance import Instance
 from tubegen.runtime.library import Code, control_only_error
@@ -209,7 +208,7 @@ class Controller:
                 block, value, self._parameters.shapes[block], "as when it was generated"
             )
             if block in SYMMETRIC_BLOCKS:  # loosely, so that finite differences may move one entry
-                checked[block] = as_symmetric(block, checked[block], tolerance=1e-3)
+                checked[block] = as_cost(block, checked[block], tolerance=1e-3)
             if declared := self._stated.parameters.get(block):
                 as_range(block, (declared.lower, declared.upper), checked[block])
         with self._lock:
