@@ -7,12 +7,21 @@ from tubegen.tube.tracking import TrackingSet
 
 # The most numbers in a SIMD register. A tracking set's values are written in whole ones.
 _PACK = 8
+# With more variables in a stage, a pass is bound by its arithmetic, and a table only adds to that.
+_WIDEST_LEAPING_STAGE = 10
 
 
 class Lengths:
-    """By their names in the C. Only a loop has `LIMITS`."""
+    """By their names in the C. Only a loop has `LIMITS`, and only a solver that leaps has `LEAP`."""
 
-    def __init__(self, source: Source, layout: Layout, tracking: TrackingSet | None, capacity: int) -> None:
+    def __init__(
+        self,
+        source: Source,
+        layout: Layout,
+        tracking: TrackingSet | None,
+        capacity: int,
+        has_spare_memory: bool,
+    ) -> None:
         (nx, nu), horizon, stored = (
             source.problem.B.shape,
             source.problem.horizon,
@@ -31,6 +40,11 @@ class Lengths:
         self.ROWS = _rounded_up(self.FIRST_TERMINAL_ROW + self.NT, 32)
         self.LATE_TERMS = max(self.NT, tracking.late_terms if tracking else 0)
         self.LIMITS = len(listed_limits(source.loop)) if source.loop else None
+        self.PLAN_STAGES, self.LEAP, self.LEAP_WIDTH = horizon + 1, None, None
+        if has_spare_memory and not source.loop and self.NZ <= _WIDEST_LEAPING_STAGE:
+            self.LEAP = 8 if self.NZ_STORED % 2 else 4  # so that each starts on a whole pack
+            self.LEAP_WIDTH = _rounded_up(self.LEAP * self.NZ_STORED + nx)
+            self.PLAN_STAGES = _rounded_up(horizon + 1 + _PACK // self.NZ_STORED, self.LEAP)
 
 
 def _rounded_up(count: int, multiple: int = 8) -> int:

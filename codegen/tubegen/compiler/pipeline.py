@@ -76,7 +76,9 @@ def _describe(source: Source, precision_name: str, control_only: bool, least_cap
     except MisfitError as misfit:
         raise (misfit if loop else with_advice(source.effective, misfit)) from None
     capacity = max(tightening.capacity, least_capacity, int(tightening.tracking is not None))
-    lengths = Lengths(source, layout, tightening.tracking, capacity)
+    lengths = Lengths(
+        source, layout, tightening.tracking, capacity, not (control_only or precision.is_single)
+    )
     fixed_tracking = None if freedom.closed_loop else tightening.tracking
     kernels = stage_kernels(layout, precision)
     return Build(

@@ -100,6 +100,7 @@ def _headers(build: Build) -> list[str]:
         (can_move_limits and tracking, "tube/steady"),
         (full, "tube/support tube/tightening"),
         (full and problem.terminal_set, "tube/tracking" if tracking else "tube/terminal"),
+        (build.lengths.LEAP is not None, "qp/leaps"),
         (True, "qp/feedforward qp/terminal_rows qp/rows qp/tolerance qp/factor qp/working_set"),
         (True, "qp/active_set qp/ranking qp/mpc qp/fallback"),
         (full, "qp/riccati qp/priorities qp/exploration tube/update tube/blob"),

@@ -40,6 +40,11 @@ def pointer(array: Any) -> Any:
     return _ffi.NULL if array is None else _ffi.from_buffer(_DOUBLES, array)
 
 
+def address(handle: Any) -> int:
+    """Of a cffi pointer or function, and zero for `None`."""
+    return 0 if handle is None else int(_ffi.cast("uintptr_t", handle))
+
+
 def owned(handle: Any, free: Any) -> Any:
     """`handle`, freed when it is collected."""
     if handle == _ffi.NULL:

@@ -45,10 +45,10 @@ def cache_folder() -> Path:
     return Path(chosen).absolute() if chosen else platformdirs.user_cache_path("tubegen")
 
 
-def build_library(sources: Mapping[str, bytes], unit: str) -> Path:
+def build_library(sources: Mapping[str, bytes], unit: str, flags: tuple[str, ...] = ()) -> Path:
     """Compiles `unit`, which may include the other sources."""
     digests = sorted((name, digest(text)) for name, text in sources.items())
-    identity = [digests, _FLAGS + _AS_LIBRARY, _TUNINGS, _processor()]
+    identity = [digests, _FLAGS + _AS_LIBRARY + flags, _TUNINGS, _processor()]
     key = digest(repr([identity, _chosen_compiler(), _words("CFLAGS")]).encode())[:24]
     library = cache_folder() / "libraries" / f"{key}{_SUFFIX}"
     try:
@@ -56,7 +56,7 @@ def build_library(sources: Mapping[str, bytes], unit: str) -> Path:
             library.parent.mkdir(parents=True, exist_ok=True)
             with _turn_to_build(library):
                 if not library.exists():
-                    _compile(sources, unit, library)
+                    _compile(sources, unit, flags, library)
     except OSError as error:
         raise BuildError(
             f"cannot build in {library.parent}: {error.strerror}; set TUBEGEN_CACHE_DIR to a writable folder"
@@ -140,7 +140,7 @@ def _compiler() -> list[str]:
     )
 
 
-def _compile(sources: Mapping[str, bytes], unit: str, library: Path) -> None:
+def _compile(sources: Mapping[str, bytes], unit: str, flags: tuple[str, ...], library: Path) -> None:
     compiler = _compiler()
     with tempfile.TemporaryDirectory(prefix=f"{library.stem}-", dir=library.parent) as scratch:
         for relative, content in sources.items():
@@ -148,7 +148,7 @@ def _compile(sources: Mapping[str, bytes], unit: str, library: Path) -> None:
             path.parent.mkdir(exist_ok=True)
             path.write_bytes(content)
         for tuning in _TUNINGS:
-            command = [*compiler, *_FLAGS, *_AS_LIBRARY, *tuning, *_words("CFLAGS")]
+            command = [*compiler, *_FLAGS, *_AS_LIBRARY, *flags, *tuning, *_words("CFLAGS")]
             command += [unit, "-o", library.name, *_LIBRARIES]
             try:
                 run = subprocess.run(command, cwd=scratch, capture_output=True, text=True, errors="replace")

@@ -23,6 +23,7 @@ from tubegen.arrays import (
 from tubegen.errors import ArgumentError, TubeError
 from tubegen.files.storage import PathName
 from tubegen.native.calls import pointer
+from tubegen.native.shortcut import shortcut
 from tubegen.problem.blocks import BLOCKS, SYMMETRIC_BLOCKS, as_cost
 from tubegen.runtime.engine import Engine
 from tubegen.runtime.instance import Instance
@@ -69,6 +70,13 @@ class Controller:
         self._state_slot, self._reference_slot = state.data, reference.data
         self._copy_action: Callable[[], Array] = action.view(float).copy
         self._act_on_state, self._act_on_both = self._c.act_on_state, self._c.act_on_both
+        self._act_at_once = shortcut(
+            (self._act_on_state, self._act_on_both),
+            (self._workspace, None),
+            (state.view(float), reference.view(float), action.view(float)),
+            self._lock,
+            LAST_USABLE,
+        )
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
@@ -91,6 +99,15 @@ class Controller:
         A relaxed or uncertified action counts as usable; `solve` tells them from an optimal one.
         Here and below, `reference` may have a row for each stage, and its last row holds for those after it.
         """
+        if (result := self._act_at_once(s, reference)) is None:
+            result = self._act_on_any(s, reference)
+        if not isinstance(result, int):
+            return result
+        self.engine.as_state(s)
+        self.engine.as_reference(reference)
+        raise solve_error(result)
+
+    def _act_on_any(self, s: ArrayLike, reference: ArrayLike | None) -> Array | int:
         with self._lock:
             # A slot refuses bytes of another length, and C looks for NaN.
             try:
@@ -108,11 +125,7 @@ class Controller:
                     status = self._act_on_both(self._workspace)
             except ValueError:
                 status = _INVALID_INPUT
-            if status <= LAST_USABLE:
-                return self._copy_action()
-        self.engine.as_state(s)
-        self.engine.as_reference(reference)
-        raise solve_error(status)
+            return self._copy_action() if status <= LAST_USABLE else status
 
     def solve(
         self, s: ArrayLike, reference: ArrayLike | None = None, action: ArrayLike | None = None

@@ -9,6 +9,7 @@ from tubegen.arrays import FLOAT, Array
 from tubegen.errors import ArgumentError
 from tubegen.files.storage import PathName
 from tubegen.native.calls import pointer
+from tubegen.native.shortcut import shortcut
 from tubegen.problem.signals import (
     Limits,
     Signals,
@@ -59,6 +60,15 @@ class LoopController(Controller):
         self._measured = signals.measured
         self._slots = step_query(signals, self._stated.horizon)
         self._query, self._step = pointer(self._slots.whole), self._c.step
+        plain = step_query(signals, self._stated.horizon)
+        plain.counts[:] = 1, 0, 0
+        self._step_at_once = shortcut(
+            (None, None if self._measured else self._step),
+            (self._workspace, pointer(plain.whole)),
+            (plain.readings, plain.setpoints[0], plain.result),
+            self._lock,
+            len(STATUSES),
+        )
 
     def start(self, y: Signals, u: Signals, measured: Signals | None = None) -> None:
         """Forget the past: the plant rests with these readings and this input."""
@@ -78,6 +88,8 @@ class LoopController(Controller):
         may have a row for each coming step, from this one on. `applied` is what the actuators really got at
         the last step, if that was not the last result.
         """
+        if measured is None and applied is None and type(u := self._step_at_once(y, setpoint)) is np.ndarray:
+            return u
         with self._lock:
             _, counts, readings, given, result, setpoints, loads = self._slots
             if not (type(y) is np.ndarray and y.dtype is FLOAT and y.shape == readings.shape):
