@@ -2,6 +2,7 @@
 
 import os
 from collections import Counter
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -31,8 +32,8 @@ def check_relaxations(family, solution, soft_rows, tolerance):
         (found.constraint, found.step): found.amount / family.weights[found.constraint]
         for found in solution.relaxations
     }
-    expected = {(row, step): value for row, step, value in soft_rows if value > tolerance}
-    for (row, step), value in expected.items():
+    expected = [(row, step, value) for row, step, value in soft_rows if value > tolerance]
+    for row, step, value in expected:
         candidates = [reported.get((row, step), 0)] if step < horizon else list(reported.values())
         assert np.abs(np.subtract(candidates, value)).min() <= tolerance, "a relaxation is missing"
     assert sum(amount > 2 * tolerance for amount in reported.values()) <= len(expected), (
@@ -49,7 +50,11 @@ def check_solve(family, mpc, certificate, state, reference, action):
     tolerance = family.tolerance * (1 + max(np.abs(states).max(), np.abs(actions).max()))
     assert np.abs(states[0] - state).max() <= tolerance
     assert action is None or np.abs(actions[0] - action).max() <= tolerance
-    cost, rows, steps, values = certificate.check_plan(reference, states, actions, action is not None)
+    # Equal bounds leave no interior, so rounding can give a path row slack, which outranks the terminal rows.
+    by_rounding = bool(family.pinned) and any(found.step < len(actions) for found in solution.relaxations)
+    cost, rows, steps, values = certificate.check_plan(
+        reference, states, actions, action is not None, by_rounding
+    )
     if solution.status == "optimal":
         assert values.max(initial=0) <= tolerance, "optimal with a violation"
         is_same = solution.value == pytest.approx(cost, rel=100 * tolerance, abs=100 * tolerance)
@@ -67,14 +72,27 @@ def check_solve(family, mpc, certificate, state, reference, action):
     return solution.status.value
 
 
+def rests_off_its_equal_bounds(family, stated):
+    """Far from the origin, rounding `b` moves the steady state. Exact arithmetic shows whether it has."""
+    exact = np.vectorize(Fraction, otypes=[object])
+    A, B, b, K, C, D, c = (exact(stated[name]) for name in "ABbKCDc")
+    (state, action), nx = map(exact, stated["terminal_center"]), family.nx
+    drift = (A @ state + B @ action + b - state).astype(float)
+    shift = np.linalg.solve((np.eye(nx) - (A - B @ K)).astype(float), drift)
+    excess = (C @ state + D @ action + c).astype(float) + (C - D @ K).astype(float) @ shift
+    return bool(family.pinned) and excess.max() > 0
+
+
 def check_problem(family, mpc, data):
     """Yields what became of the problem, and then of each solve."""
     stated, rng = family.disguised(data), family.rng
     try:
         mpc.update(**{block: stated[block] for block in family.learned})
     except tubegen.TubeError as error:
-        assert "does not fit" in str(error) and Certificate(data).excess > 1e-6, f"refused: {error}"
-        yield "refused"
+        assert "does not fit" in str(error), f"refused: {error}"
+        is_right = Certificate(data).excess > 1e-6
+        assert is_right or rests_off_its_equal_bounds(family, stated), f"refused: {error}"
+        yield "refused" if is_right else "refused by rounding"
         return
     certificate = check_tube(family, mpc, data)
     assert not data["terminal_set"] or certificate.excess <= family.tolerance, "accepted"

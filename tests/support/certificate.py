@@ -62,7 +62,7 @@ class Certificate:
                 miss = scipy.optimize.nnls(cone, stated[step, i], maxiter=10_000)[1]
                 assert miss <= self.tolerance, "the terminal set lacks a row"
 
-    def check_plan(self, reference, states, actions, action_is_given):
+    def check_plan(self, reference, states, actions, action_is_given, slack_by_rounding=False):
         """Asserts the KKT conditions. Returns the cost without slack, and each soft row's value."""
         (nx, nu), N = self.B.shape, self.horizon
         stages = np.hstack([states[:-1], actions])
@@ -108,6 +108,9 @@ class Certificate:
         miss = self._stationarity(gradient, slopes[used], values[used], caps[used], size)
         if miss > 1 and (values[used & ~on_path] >= -self.tolerance * size).any():
             miss = self._stationarity(gradient, slopes, values, np.where(on_path, np.inf, caps), size)
+        if miss > 1 and slack_by_rounding:
+            used = on_path
+            miss = self._stationarity(gradient, slopes[used], values[used], caps[used], size)
         assert miss <= 1, f"the plan is not stationary: {miss:g} times what is allowed"
         return cost, which[is_soft & used], steps[is_soft & used], values[is_soft & used]
 
