@@ -1,10 +1,30 @@
 import copy
 import os
+import runpy
+import sys
+from pathlib import Path
 
 import pytest
 
 import tubegen
 from tubegen.plants import linear_problem
+
+TESTS = Path(__file__).parent
+
+
+def pytest_configure():
+    """TUBEGEN_SEED=N gives every seeded test other random numbers, in its subprocesses too."""
+    folder, path = TESTS / "support" / "reseed", os.environ.get("PYTHONPATH", "")
+    if os.environ.get("TUBEGEN_SEED") and str(folder) not in path:  # a worker has it from its start
+        runpy.run_path(str(folder / "sitecustomize.py"))
+        sys.path.append(str(folder))  # some tests hand this list to their subprocess
+        os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(folder), path]))
+
+
+@pytest.fixture(autouse=True)
+def _stored_runs_keep_their_seeds(request, monkeypatch):
+    if request.path.is_relative_to(TESTS / "released"):
+        monkeypatch.delenv("TUBEGEN_SEED", raising=False)
 
 
 @pytest.fixture(scope="session", autouse=True)
