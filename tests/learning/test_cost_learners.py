@@ -113,16 +113,42 @@ def test_tuning_for_a_cost_of_the_users():
 
 
 def test_tuning_keeps_parameters_that_it_cannot_better(linear):
-    log = tubegen.simulate(linear, LinearPlant(), 100, seed=0).transitions
-    before = linear.parameters
-    result = tubegen.tune(
-        linear,
-        tubegen.Transitions(log.states[:5], log.actions[:5], log.next_states[:5]),
-        iterations=5,
-        seed=1,
+    """Warm starts alone change the last bits of the cost."""
+    run, before = tubegen.simulate(linear, LinearPlant(), 100, seed=0), linear.parameters
+    log = tubegen.Transitions(run.states[:5], run.actions[:5], run.next_states[:5])
+    for seed in range(10):
+        result = tubegen.tune(linear, log, iterations=2, length=20, seed=seed)
+        assert result.cost_after == result.cost_before
+        np.testing.assert_equal(linear.parameters, before)
+
+
+@pytest.mark.parametrize("noise", [0.01, 0.0])
+def test_tuning_keeps_a_parameter_that_changes_only_rounding(noise):
+    """A factor on the whole cost changes no action. Without noise, the cost itself is rounding."""
+    factor, plain = tubegen.parameter("factor", 1.0, 0.1, 10), cart()
+    mpc = tubegen.compile(
+        cart(H=factor * ca.DM(plain.H), P=factor * ca.DM(plain.P), K=plain.K, learn=["factor"])
     )
-    assert result.cost_after == result.cost_before
-    np.testing.assert_equal(linear.parameters, before)
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        rest = np.tile([rng.uniform(0.1, 0.3), 0.0], (5, 1))
+        log = tubegen.Transitions(rest, np.zeros((5, 1)), rest + rng.uniform(-noise, noise, (5, 2)))
+        result = tubegen.tune(mpc, log, references=[*rest[0], 0], iterations=2, length=10, seed=seed)
+        assert result.cost_after == result.cost_before and mpc.parameters["factor"] == 1.0
+
+
+@pytest.mark.parametrize("precision", ["double", "single"])
+def test_policy_gradient_takes_no_rounding_for_exploration(precision):
+    mpc, rng = tubegen.compile(cart(discount=0.9, learn=["h"]), precision), np.random.default_rng(0)
+    learner, state, before = tubegen.PolicyGradient(mpc, seed=0), np.zeros(2), mpc.parameters
+    for step in range(300):
+        reference = [2.0 * (-1) ** (step // 30), 0, 0]
+        action = mpc.act(state, reference)
+        following = mpc.problem.A @ state + mpc.problem.B @ action + rng.uniform(-0.01, 0.01, 2)
+        learner.observe(state, action, (state[0] - reference[0]) ** 2, following, reference)
+        state = following
+    assert learner.updates == 0
+    np.testing.assert_equal(mpc.parameters, before)
 
 
 def test_a_comparison_pairs_the_noise(linear):

@@ -18,6 +18,8 @@ from tubegen.runtime.controller import Controller, as_controller
 _BATCH = 100
 _RIDGE = 1e-4
 _MOMENTUM = 0.5
+# How far two solves of one query may differ, as a share of the batch's largest action.
+_ROUNDING = {"double": 1e-9, "single": 1e-5}
 
 
 class PolicyGradient(Learner):
@@ -63,6 +65,9 @@ class PolicyGradient(Learner):
             [[self._stepper.scaled(row) for row in rows] for rows in probe.in_parameters[here]]
         )
         deviations = actions - probe.actions[here]
+        # The step has a fixed length, so rounding that passed for exploration would steer a whole one.
+        rounding = _ROUNDING[self.mpc.engine.manifest.precision] * np.abs(actions).max(axis=0)
+        deviations[np.abs(deviations) <= rounding] = 0.0
         if kept.sum() < len(kept) / 2 or not jacobians[kept].any() or not deviations[kept].any():
             return 0.0
 

@@ -1,8 +1,8 @@
 """Offline tuning from logged transitions."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -22,6 +22,7 @@ from tubegen.runtime.loop_controller import LoopController
 _FIRST_STEP, _LAST_STEP = 0.3, 0.01
 _ROLLOUTS, _JUDGING_ROLLOUTS, _JUDGING_INTERVAL = 2, 10, 10
 _MOMENTUM = 0.7
+_ROUNDING = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +37,14 @@ class Tuning:
     cost_after: float
     learner: QLearning
     costs: dict[int, float]
+
+
+class _Verdict(NamedTuple):
+    """A mean cost, the change in it that is no more than rounding, and the number of plans with slack."""
+
+    cost: float
+    rounding: float
+    relaxed: int
 
 
 class _Descent(QLearning):
@@ -78,6 +87,7 @@ def tune(
     """Lower the cost of the model in closed loop, under residuals drawn from the log. Updates `mpc` in place.
 
     Rollouts of `length` steps start at logged states. `references` is one, or one for each transition.
+    The parameters change only for a gain that is more than rounding.
     `cost` is a CasADi function of the state, the action and the reference, or a problem whose stage cost
     counts; by default the stated one.
     For a loop, `references` are setpoints, and the cost is always the loop's own.
@@ -111,18 +121,14 @@ def tune(
 
     judges = [draw() for _ in range(_JUDGING_ROLLOUTS)]
 
-    def judge() -> tuple[float, int]:
-        present = judges if forecast is None else map(forecast.renewed, judges)
-        costs, relaxed, _ = zip(
-            *(roll_out(mpc, model, stage_cost, one, False) for one in present), strict=True
-        )
-        return float(np.mean(costs)), sum(relaxed)
+    def judge() -> _Verdict:
+        return _judge(mpc, model, stage_cost, judges if forecast is None else map(forecast.renewed, judges))
 
     # Updates keep the plan from the last logged state feasible, since the plant may go on from there.
     guard = transitions.next_states[-1], targets[-1] if forecast is None else judges[0].references[0]
     with mpc.engine.exclusive(len(guard[1]) // len(model.T)):
-        (before, allowed), direction = judge(), np.zeros(mpc.engine.manifest.parameters.size)
-        lowest, best, judged = before, mpc.parameters, {0: before}
+        before, direction = judge(), np.zeros(mpc.engine.manifest.parameters.size)
+        lowest, best, judged = before, mpc.parameters, {0: before.cost}
         try:
             for iteration, size in enumerate(np.geomspace(_FIRST_STEP, _LAST_STEP, count), start=1):
                 gradient = np.sum(
@@ -130,15 +136,32 @@ def tune(
                 )
                 direction = learner.descend(gradient, direction, size, *guard)
                 if iteration % _JUDGING_INTERVAL == 0 or iteration == count:
-                    found, relaxed = judge()
-                    judged[iteration] = found
-                    if found < lowest and relaxed <= allowed:
+                    found = judge()
+                    judged[iteration] = found.cost
+                    if found.cost < lowest.cost - lowest.rounding and found.relaxed <= before.relaxed:
                         lowest, best = found, mpc.parameters
                 if callback is not None:
                     callback(iteration)
         finally:
             mpc.update(**best)
-    return Tuning(before, lowest, learner, judged)
+    return Tuning(before.cost, lowest.cost, learner, judged)
+
+
+def _judge(mpc: Controller, model: Array, cost: StageCost, scenarios: Iterable[Scenario]) -> _Verdict:
+    sizes, gain = [], np.abs(mpc.problem.K)
+
+    def measured(stages: Array, references: Array) -> tuple[Array, Array]:
+        costs, slopes = cost(stages, references)
+        # The stages are rounded too, at the size of their terms. That is all there is to a cost near zero.
+        terms = np.abs(stages)
+        terms[:, len(model) :] += terms[:, : len(model)] @ gain.T
+        terms[:, : len(model)] = terms @ np.abs(model).T
+        moved = (np.abs(np.where(np.isfinite(slopes), slopes, 0.0)) * terms).sum(axis=1)
+        sizes.append(np.mean(np.abs(costs) + moved))
+        return costs, slopes
+
+    costs, relaxed, _ = zip(*(roll_out(mpc, model, measured, one, False) for one in scenarios), strict=True)
+    return _Verdict(float(np.mean(costs)), _ROUNDING * float(np.mean(sizes)), sum(relaxed))
 
 
 def _as_references(references: ArrayLike | None, mpc: Controller, count: int) -> Array:
