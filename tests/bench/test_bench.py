@@ -12,7 +12,7 @@ from cases import as_problem, cart, random_data
 from reference import Reference
 from tools import ROOT
 from tubegen.bench import contest, peers, qp, stopwatch
-from tubegen.bench.queries import jumping_loop
+from tubegen.bench.queries import Queries, jumping_loop
 from tubegen.cli import main
 
 CART = str(ROOT / "examples" / "cart.toml")
@@ -38,14 +38,19 @@ def report(monkeypatch):
 
 @pytest.mark.parametrize("kind", ["everything", "offset"])
 def test_both_forms_of_the_qp_give_the_reference_action(kind):
-    data = random_data(kind, 0)[0]
+    data, steady = random_data(kind, 0)
     mpc, reference = tubegen.compile(as_problem(data)), Reference(data)
-    loop = jumping_loop(mpc, 60, seed=0).without_slack(mpc).first(25)
-    assert mpc.solve_batch(loop.states).iterations.any()
-    expected = np.array([reference.solve(state).actions[0] for state in loop.states])
+    # The farther references are out of reach, so that some rows are active.
+    offsets = np.resize([0.3, 3, 10], (60, 1)) * np.random.default_rng(0).normal(size=(60, len(steady)))
+    loop = Queries(jumping_loop(mpc, 60, seed=0).states, steady + offsets).without_slack(mpc).first(25)
+    assert mpc.solve_batch(loop.states, loop.references).iterations.any()
+    expected = [
+        reference.solve(*query).actions[0] for query in zip(loop.states, loop.references, strict=True)
+    ]
     dense, staged = qp.condensed(mpc), qp.staged(mpc)
-    for name, tolerance in {"DAQP": 1e-6, "HPIPM": 1e-4}.items():
-        form = list(peers.forms(name, dense, staged).values())[-1]
+    # HPIPM may give up on its tighter form, which asks for a residual at the level of rounding.
+    for name, label, tolerance in [("DAQP", "condensed", 1e-6), ("HPIPM", "robust, 1e-08", 1e-4)]:
+        form = peers.forms(name, dense, staged)[label]
         np.testing.assert_allclose(contest.peer_pass(form, loop).actions, expected, atol=tolerance)
 
 

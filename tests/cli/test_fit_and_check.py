@@ -140,7 +140,8 @@ def test_the_log_options_reach_the_reader(run):
     assert (code, found["samples"], found["upper"]) == (0, 1, [-0.001, 0])
 
 
-def test_the_example_log_is_what_its_script_writes(run):
+def test_the_example_log_is_what_its_script_writes(run, monkeypatch):
+    monkeypatch.delenv("TUBEGEN_SEED", raising=False)  # it replays a stored run
     Path("cart_log.csv").unlink()
     runpy.run_path(str(EXAMPLES / "cart_log.py"))
     assert Path("cart_log.csv").read_text() == (EXAMPLES / "cart_log.csv").read_text()

@@ -11,8 +11,9 @@ def test_both_forms_agree_with_the_reference(kind):
     data, steady = random_data(kind, 0)
     data |= {"penalty": 1e4}
     mpc, reference, rng = tubegen.compile(as_problem(data)), Reference(data), np.random.default_rng(0)
-    compared = 0
-    for state, setpoint in random_queries(data, steady, 0, 10):
+    compared, queries = 0, list(random_queries(data, steady, 0, 10))
+    # However narrow the limits are, the steady state needs no slack.
+    for state, setpoint in queries + [(steady[: reference.nx], setpoint) for _, setpoint in queries[:3]]:
         slope, target, weight = rng.uniform(0, 5, (3, reference.nu))
         before = mpc.solve(state, setpoint)
         if before.status == "relaxed":

@@ -11,19 +11,21 @@ from tubegen.tube.room import room_by_constraint
 
 
 def run(mpc, reference, step_size, steps, seed):
-    """Trains, and checks after every step that W holds every sample so far."""
+    """Trains. After every step W must hold every sample so far, and only one outside it may break a limit."""
     plant, problem = LinearPlant(reference), mpc.problem
-    earlier = plant.disturbances(30, seed)
+    earlier, sets, were_outside = plant.disturbances(30, seed), [], []
 
     def check(step, history):
         s, a, s_next = (rows[: step + 1] for rows in (history.states, history.actions, history.next_states))
         samples = np.vstack([earlier, s_next - s @ problem.A.T - a @ problem.B.T])
-        disturbance = mpc.disturbance
-        assert (samples @ disturbance.M.T <= disturbance.m + 1e-15).all()
+        were_outside.append((sets[-1].M @ samples[-1] > sets[-1].m).any())
+        sets.append(mpc.disturbance)
+        assert (samples @ sets[-1].M.T <= sets[-1].m + 1e-15).all()
 
-    history = tubegen.train(
-        tubegen.QLearning(mpc, step_size, earlier), plant, steps, seed=seed, callback=check
-    )
+    learner = tubegen.QLearning(mpc, step_size, earlier)
+    sets.append(mpc.disturbance)
+    history = tubegen.train(learner, plant, steps, seed=seed, callback=check)
+    assert not history.violations[~np.array(were_outside)].any()
     assert history.certified.all()
     return history
 
@@ -33,7 +35,6 @@ def test_learning_cuts_the_cost_on_the_held_reference(linear):
     for step_size, means in costs.items():
         for seed in range(10):
             history = run(copy.copy(linear), "held", step_size, 800, seed)
-            assert not history.violations.any()
             means.append(history.costs[500:].mean())
     assert np.mean(costs[0.1]) <= 0.6 * np.mean(costs[0.0])
 
@@ -42,7 +43,7 @@ def test_learning_cuts_the_cost_on_the_held_reference(linear):
 def test_learning_loosens_the_bound_that_is_active(learn):
     mpc = tubegen.compile(linear_problem(learn))
     before = mpc.tightening[-1, 0]
-    assert not run(mpc, "printed", 0.1, 110, seed=0).violations.any()
+    run(mpc, "printed", 0.1, 110, seed=0)
     assert mpc.tightening[-1, 0] < 0.95 * before
 
 

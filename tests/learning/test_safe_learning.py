@@ -165,10 +165,11 @@ def test_learning_does_not_depend_on_units():
 
 @pytest.mark.parametrize("batch_size", [3, 40])
 def test_a_batch_is_fitted_by_least_squares(batch_size):
-    """Q is linear in the initial cost."""
+    """Q is linear in the initial cost. The fit damps what is barely excited, so the states form a ring."""
     mpc = tubegen.compile(cart(learn=["initial_gradient", "initial_offset"]))
     learner, rng = tubegen.QLearning(mpc, 1, batch_size=batch_size), np.random.default_rng(0)
-    states = rng.uniform(-0.1, 0.1, (batch_size, 2))
+    angles = 2 * np.pi * (rng.random() + np.arange(batch_size) / batch_size)
+    states = 0.1 * np.column_stack([np.cos(angles), np.sin(angles)])
     errors = 0.003 * rng.normal(size=batch_size) + states @ [0.02, -0.01]
     for state, error in zip(states, errors, strict=True):
         cost = mpc.solve(state, action=[0]).value + error
@@ -223,6 +224,14 @@ def test_the_fit_does_not_explain_a_cost_by_slack(linear):
     assert (after.status, after.value) == ("optimal", pytest.approx(before.value + 0.05, abs=0.0025))
 
 
+def leaves_no_room(mpc, data, state, action):
+    """Whether the step is on a limit, or the worst of the present `W` would put the next state on one."""
+    now = data | mpc.parameters
+    C, D, c = now["C"], now["D"], now["c"]
+    ahead = C @ (now["A"] @ state + now["B"] @ action + now["b"]) + c + mpc.tightening[1]
+    return np.where(D.any(axis=1), C @ state + D @ action + c, ahead).max() > -1e-6
+
+
 @pytest.mark.parametrize(
     ("kind", "learn", "exploration"),
     [
@@ -243,18 +252,19 @@ def test_twenty_thousand_exploring_steps_without_a_violation(kind, learn, explor
     vertices = vertices_of_disturbance(data, rng)
     noise = 0.7 * vertices + 0.3 * vertices.mean(axis=0)
     learner = tubegen.QLearning(mpc, 0.05, noise, seed=0, exploration=exploration)
-    state, visited = steady[: len(data["A"])], []
+    state, visited, has_pressed = steady[: len(data["A"])], [], False
     for step in range(20_000):
         if step % 50 == 0:
             reference = steady + rng.normal(size=len(steady))
         action = learner.act(state, reference)
+        has_pressed = has_pressed or leaves_no_room(mpc, data, state, action)
         following = data["A"] @ state + data["B"] @ action + data["b"] + noise[rng.integers(len(noise))]
         visited.append(np.concatenate([state, action]))
         error = visited[-1] - reference
         learner.observe(state, action, error @ data["H"] @ error, following, reference)
         state = following
     nearest = (np.array(visited) @ np.hstack([data["C"], data["D"]]).T + data["c"]).max()
-    assert -1e-6 < nearest <= 1e-10
+    assert has_pressed and nearest <= 1e-10
     assert learner.updates > 1000
 
 

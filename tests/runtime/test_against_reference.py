@@ -6,7 +6,7 @@ import pytest
 import tubegen
 from agreement import assert_same_solution, assert_same_tube
 from cases import KINDS, PLAIN_BLOCKS, as_problem, random_data, random_queries
-from reference import Reference
+from reference import DoesNotFit, Reference
 
 
 def check(data, steady, seed):
@@ -36,6 +36,13 @@ def test_optimised_and_portable_builds(kind, flags, monkeypatch):
     assert "optimal" in check(*random_data(kind, 2), 2)
 
 
+def reference_if_it_fits(data):
+    try:
+        return Reference(data)
+    except DoesNotFit:
+        return None
+
+
 @pytest.mark.parametrize("kind", ["plain", "everything"])
 def test_an_update_of_any_block_gives_the_controller_of_the_new_problem(kind):
     data, steady = random_data(kind, 0)
@@ -45,9 +52,14 @@ def test_an_update_of_any_block_gives_the_controller_of_the_new_problem(kind):
     for block, (state, setpoint) in zip(mpc.parameters, random_queries(data, steady, 0, 14), strict=True):
         mpc.solve(state, setpoint)
         factors = rng.uniform(0.98, 1.02, data[block].shape)
-        data[block] = data[block] * ((factors + factors.T) / 2 if block in ("H", "P") else factors)
+        change = data[block] * (((factors + factors.T) / 2 if block in ("H", "P") else factors) - 1)
+        # Far from the origin, 2% of the model can move the steady state past a limit.
+        while (reference := reference_if_it_fits(data | {block: data[block] + change})) is None:
+            with pytest.raises(tubegen.TubeError):
+                mpc.update(**{block: data[block] + change})
+            change /= 4
+        data[block] = data[block] + change
         mpc.update(**{block: data[block]})
-        reference = Reference(data)
         assert_same_tube(mpc, reference)
         assert_same_solution(mpc.solve(state, setpoint), reference.solve(state, setpoint))
 

@@ -37,13 +37,16 @@ def settled(case, state, setpoint):
     ids=["learned rows", "fixed rows", "fixed centre"],
 )
 def test_every_block_in_each_situation(options, learn, wanted):
-    case = Case.drawn(
-        "off_centre_terminal_set", 0, options | {"nx": 3, "nu": 1, "horizon": 2, "radius": 1.1}, learn
-    )
-    reference, seen = case.reference(), set()
-    queries = list(case.queries(30))
-    for state, setpoint in queries + [(settled(case, *query), query[1]) for query in queries[:10]]:
-        if found := situation(case, reference, state, setpoint) - seen:
-            check_derivatives(case.mpc, state, setpoint)
-            seen |= found
-    assert seen >= wanted | {"as stated", "path alone"}
+    """A random problem need not have every situation, so they are drawn until each was checked."""
+    options = options | {"nx": 3, "nu": 1, "horizon": 2, "radius": 1.1}
+    wanted, seen = wanted | {"as stated", "path alone"}, set()
+    for seed in range(40):
+        case = Case.drawn("off_centre_terminal_set", seed, options, learn)
+        reference, queries = case.reference(), list(case.queries(30))
+        for state, setpoint in queries + [(settled(case, *query), query[1]) for query in queries[:10]]:
+            if found := situation(case, reference, state, setpoint) - seen:
+                check_derivatives(case.mpc, state, setpoint)
+                seen |= found
+        if seen >= wanted:
+            break
+    assert seen >= wanted

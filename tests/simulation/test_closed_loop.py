@@ -29,9 +29,8 @@ def test_vertex_disturbances_cause_no_violation_and_no_slack(kind):
 
 
 def test_a_penalty_that_is_too_small_is_reported_as_relaxed():
-    data, steady = random_data("plain", 0)
-    state, setpoint = steady[: len(data["A"])], steady + 50
-    statuses = [tubegen.compile(as_problem(data, penalty=p)).solve(state, setpoint).status for p in (1, 1e9)]
+    """The setpoint pulls on a limit of the state. Those of the action are hard, whatever the penalty."""
+    statuses = [tubegen.compile(cart(penalty=p)).solve([0.5, 0], [50, 0, 0]).status for p in (1, 1e9)]
     assert statuses == ["relaxed", "optimal"]
 
 

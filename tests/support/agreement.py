@@ -4,7 +4,16 @@ import numpy as np
 import pytest
 import scipy.spatial
 
+import tubegen
 from reference import maximise
+from tubegen.compiler.margins import margins_of
+from tubegen.compiler.precision import Precision
+
+
+def within_single_margins(problem):
+    """What single precision solves. Far from the origin, its margins move an action more than rounding."""
+    rows, margins = problem.constraints, margins_of(problem, None, Precision("single"))
+    return problem.replace(constraints=tubegen.Constraints(rows.C, rows.D, rows.c + margins))
 
 
 def assert_same_tube(mpc, reference):

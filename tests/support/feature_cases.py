@@ -77,5 +77,8 @@ class Case:
             highest = values.max(initial=highest)
             ahead = solution.states[:-1] @ data["C"].T + solution.actions @ data["D"].T + data["c"]
             planned = (ahead + tightening)[1:].max(initial=max(planned, highest))
+            if data["horizon"] == 1 and data["terminal_set"] == "tracking":  # its rows are all later stages
+                later = mpc.terminal_set
+                planned = (later.M @ [*state, *solution.action] - later.m).max(initial=planned)
             state = data["A"] @ state + data["B"] @ solution.action + data["b"] + push
         return highest, planned

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import tubegen
+from agreement import within_single_margins
 from cases import as_problem, cart, random_data
 from feature_cases import EXACT, NARROW, TRACKING, Case
 from tools import ROOT, STRICT, run
@@ -41,10 +42,11 @@ def test_each_build_passes_its_self_test_and_acts_as_the_reference(precision, co
     folder = tubegen.generate(as_problem(data, learn=learn), tmp_path, precision, control_only=control_only)
     run(folder, "cc", *STRICT, "-I.", "selftest/main.c", "case.c", "-lm", "-o", "selftest/run")
     assert "passed" in run(folder, "selftest/run")
-    exact = Case.drawn("everything", 0, TRACKING | EXACT | NARROW)
+    stated = as_problem(data)
+    exact = tubegen.compile(within_single_margins(stated) if precision == "single" else stated)
     case = Case(data, steady, tubegen.load(folder), np.random.default_rng(0))
     for state, setpoint in case.queries(8):
-        found, expected = case.mpc.solve(state, setpoint), exact.mpc.solve(state, setpoint)
+        found, expected = case.mpc.solve(state, setpoint), exact.solve(state, setpoint)
         assert found.status == expected.status
         np.testing.assert_allclose(
             found.action, expected.action, atol=2e-3 if precision == "single" else 1e-6

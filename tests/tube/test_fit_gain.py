@@ -74,7 +74,8 @@ def test_the_factor_is_that_of_a_problem_solved_by_hand():
 @pytest.mark.parametrize("kind", ["offset", "no_terminal_set"])
 def test_the_factor_is_true_and_close(kind):
     data, _ = random_data(kind, 0)
-    problem = scaled(as_problem(data), 12)
+    lower, upper = as_problem(data).disturbance.bounding_box
+    problem = scaled(as_problem(data), 4.1 / (upper - lower).max())  # wider than any state's range
     error = refusal(problem)
     assert tubegen.compile(error.problem).certified
     np.testing.assert_allclose(error.problem.disturbance.m, error.factor * problem.disturbance.m)

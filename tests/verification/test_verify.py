@@ -57,7 +57,7 @@ def test_a_learned_controller_is_held_to_its_present_parameters(mpc):
 @pytest.mark.parametrize(
     ("problem", "expected"),
     [
-        (as_problem(random_data("everything", 0)[0]), {}),
+        (as_problem(random_data("everything", 0)[0], penalty=1e6), {}),  # a drawn one may be too small
         (cart(constraints=tubegen.Constraints.bounds(state=(-np.inf, [1, np.inf]))), {}),
         (cart(terminal_set=False, horizon=3, disturbance=None), {"terminal_set": "warning"}),
     ],

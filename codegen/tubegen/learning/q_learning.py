@@ -24,6 +24,7 @@ class QLearning(Learner):
     `mpc` is updated in place. `samples` are earlier disturbances, one in each row, or `Transitions`. With
     `step_size=0` the set is only ever enlarged. Every `update_every` steps, the last `batch_size` transitions
     are fitted: to convergence, by one projected gradient step, or by one second-order least-squares step.
+    Directions that a batch barely excites are damped, and so fitted only in part.
     """
 
     _KIND = "QLearning"

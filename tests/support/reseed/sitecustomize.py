@@ -1,6 +1,6 @@
 """With TUBEGEN_SEED=N, mixes N into each integer seed of NumPy's generators, gymnasium and `random`.
 
-`conftest.py` runs this file, and puts its folder on PYTHONPATH, where each new interpreter finds it by its name.
+`conftest.py` runs this file, and puts its folder on PYTHONPATH, where new interpreters find it by name.
 """
 
 import hashlib
