@@ -42,7 +42,7 @@ def test_each_build_passes_its_self_test_and_acts_as_the_reference(precision, co
     folder = tubegen.generate(as_problem(data, learn=learn), tmp_path, precision, control_only=control_only)
     run(folder, "cc", *STRICT, "-I.", "selftest/main.c", "case.c", "-lm", "-o", "selftest/run")
     assert "passed" in run(folder, "selftest/run")
-    stated = as_problem(data)
+    stated = as_problem(data, learn=learn)  # a learned K keeps more terminal rows, and each prices slack
     exact = tubegen.compile(within_single_margins(stated) if precision == "single" else stated)
     case = Case(data, steady, tubegen.load(folder), np.random.default_rng(0))
     for state, setpoint in case.queries(8):
