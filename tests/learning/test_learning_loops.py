@@ -102,8 +102,9 @@ LEARNERS = {
     "lstd": lambda control, samples: tubegen.QLearning(
         control, samples=samples, method="lstd", batch_size=10
     ),
+    # The default exploration is too weak to pull an action off the limit, and there is then nothing to learn.
     "policy": lambda control, samples: tubegen.PolicyGradient(
-        control, samples=samples, seed=0, batch_size=40
+        control, samples=samples, seed=0, batch_size=40, exploration=tubegen.LinearExploration(0.02)
     ),
 }
 
