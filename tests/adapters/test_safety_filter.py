@@ -24,9 +24,14 @@ def nearest_safe_action(reference, state, proposed, weight):
     curvature, slope = np.full(N * nu, 1e-9), np.zeros(N * nu)
     curvature[:nu], slope[:nu] = weight, -weight * proposed
     limits = -offsets - rows[:, -1]
-    actions, _, flag, _ = daqp.solve(
-        np.diag(curvature), slope, rows[:, :-1].copy(), limits, primal_tol=1e-10, eps_prox=0
-    )
+    # So little curvature can make DAQP cycle, which is no verdict. Proximal steps get it through.
+    for proximity in (0, 1e-6):
+        actions, _, flag, _ = daqp.solve(
+            np.diag(curvature), slope, rows[:, :-1].copy(), limits, primal_tol=1e-10, eps_prox=proximity
+        )
+        if abs(flag) == 1:
+            break
+    assert abs(flag) == 1
     return actions[:nu] if flag == 1 else None
 
 

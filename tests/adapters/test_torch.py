@@ -114,13 +114,19 @@ def test_an_optimiser_fits_the_policy_and_leaves_a_copy_alone(layer):
     with torch.no_grad():
         teacher.blocks["h"] += 0.1
         targets = teacher(states)
-    optimiser, losses = torch.optim.SGD([layer.blocks["h"]], lr=1.0), []
-    for _ in range(30):
+    # The curvature depends on the drawn problem, so no fixed rate would do.
+    optimiser = torch.optim.LBFGS([layer.blocks["h"]], max_iter=30, line_search_fn="strong_wolfe")
+    losses = []
+
+    def closure():
         optimiser.zero_grad()
         loss = (layer(states) - targets).square().mean()
-        loss.backward()
-        optimiser.step()
         losses.append(loss.item())
+        (share := loss / losses[0]).backward()
+        return share
+
+    optimiser.step(closure)
+    closure()
     assert losses[-1] < 0.1 * losses[0]
     torch.testing.assert_close(teacher(states), targets)
 
