@@ -25,7 +25,7 @@ def measure(effort: Effort) -> Report:
         for mpc, time, size in zip(pair, times, sizes, strict=True):
             rows.append([name, mpc.problem.horizon, _active_rows(mpc, loop), time, size])
         targets += [
-            Target(f"Solve time, long / short, {name}", "at most", 12, times[1] / times[0]),
+            Target(f"Solve time, long / short, {name}", "at most", 2, times[1] / times[0]),
             # The same source, but for the digits of its sizes.
             Target(f"Source size, long / short, {name}", "at most", 1.001, sizes[1] / sizes[0]),
         ]
