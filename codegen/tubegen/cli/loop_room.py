@@ -1,8 +1,10 @@
 """What `check` says of a loop, in the user's signals."""
 
 from dataclasses import asdict
+from pathlib import Path
 
 import tubegen
+from tubegen.cli.deadline import deadline
 from tubegen.cli.outcome import Outcome
 from tubegen.loops.loop import Loop
 from tubegen.loops.room import setpoint_ranges, signal_rooms
@@ -11,7 +13,7 @@ from tubegen.problem.problem import Problem
 from tubegen.runtime.loop_controller import LoopController
 
 
-def check_loop(given: Loop | LoopController) -> Outcome:
+def check_loop(given: Loop | LoopController, path: Path) -> Outcome:
     loop = given if isinstance(given, Loop) else loop_of(given)
     plant = loop.plant
     data = {"name": loop.name, "inputs": plant.inputs, "outputs": plant.outputs, "measured": plant.measured}
@@ -37,7 +39,8 @@ def check_loop(given: Loop | LoopController) -> Outcome:
     rows, memory = len(control.terminal_set.m), control.engine.workspace_bytes
     lines += [*held, "The tube fits.", f"Terminal set: {rows} rows", f"Memory: {memory} bytes of workspace"]
     found = {"limits": [asdict(room) for room in rooms], "setpoint_ranges": ranges}
-    return Outcome({**data, **found, "terminal_rows": rows, "memory_bytes": memory}, "\n".join(lines))
+    fit = Outcome({**data, **found, "terminal_rows": rows, "memory_bytes": memory}, "\n".join(lines))
+    return fit.followed_by(deadline(path, control))
 
 
 def setpoint_lines(loop: Loop, problem: Problem) -> tuple[dict[str, list[float]], list[str]]:

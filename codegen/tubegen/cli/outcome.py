@@ -14,5 +14,8 @@ class Outcome:
     text: str
     ok: bool = True
 
+    def followed_by(self, other: "Outcome") -> "Outcome":
+        return Outcome({**self.data, **other.data}, f"{self.text}\n\n{other.text}", self.ok and other.ok)
+
     def as_json(self) -> str:
         return json.dumps(as_json({"ok": self.ok, **self.data}, lambda _: None), indent=1, default=str)

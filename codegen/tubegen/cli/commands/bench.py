@@ -1,6 +1,6 @@
 """Time a problem's controller in closed loop, beside the other QP solvers that are installed.
 
-Exits with 1 if a solver's actions disagree with tubegen's.
+It also searches for the worst solve. Exits with 1 if a solver's actions disagree with tubegen's.
 """
 
 import argparse
@@ -14,17 +14,20 @@ from tubegen.bench.contest import compare
 from tubegen.bench.queries import usual_queries
 from tubegen.cli.closed_loop import as_steps
 from tubegen.cli.controllers import add_controller_argument, read_stated
+from tubegen.cli.deadline import deadline
 from tubegen.cli.options import add_option
 from tubegen.cli.outcome import Outcome
 
 _PASSES = 5
 _SECONDS_A_PASS = 0.5
+# As a multiple of the search in `check`.
+_EFFORT = 4
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_controller_argument(parser)
     add_option(parser, "--steps", int, None, "of the closed loop", 600)
-    add_option(parser, "--seed", int, None, "of the closed loop", 0)
+    add_option(parser, "--seed", int, None, "of the closed loop and the search", 0)
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
@@ -57,4 +60,5 @@ def run(arguments: argparse.Namespace) -> Outcome:
     if absent:
         lines.append(f"Not installed: {', '.join(absent)}. The `bench` extra of tubegen installs them.")
     data = {"name": problem.name, "steps": steps, "relaxed": relaxed, "solvers": records, "absent": absent}
-    return Outcome(data, "\n".join(lines), ok=all(entry.agrees for entry in results[1].values()))
+    timed = Outcome(data, "\n".join(lines), ok=all(entry.agrees for entry in results[1].values()))
+    return timed.followed_by(deadline(arguments.controller, mpc, steps=steps, seed=seed, effort=_EFFORT))

@@ -1,4 +1,4 @@
-"""Show the room left on each constraint, the terminal set and the memory.
+"""Show the room left on each constraint, the terminal set, the memory and the worst solve found.
 
 Room is measured from the steady state of the terminal law, and the back-off is what the tube takes of it.
 For a loop, it also shows the setpoints that each output can hold. Exits with 1 if the tube does not fit.
@@ -11,6 +11,7 @@ from dataclasses import asdict
 import tubegen
 from tubegen.cli.closed_loop import reach_warnings
 from tubegen.cli.controllers import add_controller_argument, read_stated
+from tubegen.cli.deadline import deadline
 from tubegen.cli.loop_room import check_loop
 from tubegen.cli.outcome import Outcome
 from tubegen.names import shown
@@ -26,7 +27,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
 
     problem = read_stated(arguments.controller)
     if not isinstance(problem, tubegen.Problem):
-        return check_loop(problem)
+        return check_loop(problem, arguments.controller)
     rooms = room_by_constraint(problem)
     states, actions = problem.B.shape
     data = {
@@ -61,7 +62,8 @@ def run(arguments: argparse.Namespace) -> Outcome:
         ]
     data["warnings"] = warnings = reach_warnings(mpc)
     lines += [f"Memory: {memory} bytes of workspace", *(textwrap.fill(warning, 100) for warning in warnings)]
-    return Outcome(data | {"terminal_rows": rows, "memory_bytes": memory}, "\n".join(lines))
+    fit = Outcome(data | {"terminal_rows": rows, "memory_bytes": memory}, "\n".join(lines))
+    return fit.followed_by(deadline(arguments.controller, mpc))
 
 
 def _table(rooms: list[ConstraintRoom]) -> str:
