@@ -46,4 +46,5 @@ $(VENV)/.installed-dev: $(VENV)/.installed
 $(VENV)/.installed-bench: $(VENV)/.installed
 	$(BIN)/python -m pip install --quiet --editable '.[bench]'
 	CFLAGS='-O3 -march=native' $(BIN)/python -m pip install --quiet --force-reinstall --no-deps --no-cache-dir --no-binary daqp daqp
+	CXXFLAGS='-O3 -march=native' $(BIN)/python -m pip install --quiet --force-reinstall --no-deps --no-cache-dir --no-binary tinympc 'tinympc>=0.0.8'
 	touch $@

@@ -18,11 +18,11 @@ from report import Effort, filled, target_table
 from tubegen.native.toolchain import _compiler
 
 SECTIONS = (
-    *("solve", "outputs", "peers", "update", "gradient", "learning"),
+    *("solve", "outputs", "peers", "tinympc", "update", "gradient", "learning"),
     *("threads", "horizon", "generation", "growth", "endurance"),
 )
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
-_PACKAGES = ("tubegen", "daqp", "osqp", "piqp", "casadi", "highspy", "cvxpygen", "mpcrl")
+_PACKAGES = ("tubegen", "daqp", "osqp", "piqp", "casadi", "highspy", "cvxpygen", "mpcrl", "tinympc")
 
 
 def machine() -> str:
