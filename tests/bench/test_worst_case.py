@@ -70,13 +70,6 @@ def test_the_calls_take_that_many_iterations_and_no_fewer_than_the_usual_loop(na
     assert (again.iterations, again.searched) == (found.iterations, found.searched)
 
 
-def test_a_loop_whose_step_does_not_count_is_built_again(monkeypatch):
-    control = tubegen.compile(oven(), "single")
-    expected = worst_case(control, effort=EFFORT).iterations
-    monkeypatch.setattr("tubegen.bench.episodes._counts_iterations", lambda _: False)
-    assert worst_case(control, effort=EFFORT).iterations == expected
-
-
 def test_a_loops_iterations_are_those_that_its_firmware_counts(tmp_path):
     folder = tubegen.generate(oven(), tmp_path / "oven", control_only=True)
     control = tubegen.load(folder)

@@ -11,7 +11,6 @@ import numpy as np
 
 from tubegen.arrays import Array
 from tubegen.bench.queries import jumping_loop, recorded_steps
-from tubegen.compiler import pipeline
 from tubegen.errors import SolveError
 from tubegen.loops.room import setpoint_ranges
 from tubegen.native.calls import open_sources, own_sources, pointer
@@ -32,7 +31,6 @@ def _library() -> tuple[cffi.FFI, Any]:
     ffi.cdef(
         sources["episodes.h"].decode() + "double play(player *, int, int, int, int, double *, double *);"
     )
-    del sources["stopwatch.c"]  # libraries are cached by their sources, whatever the unit
     return ffi, open_sources(sources, "episodes.c", ffi)
 
 
@@ -150,7 +148,7 @@ class LoopSteps(Episodes):
         self._share(rest=np.concatenate([*self._rest.values()]), prediction=np.ascontiguousarray(ahead))
         self._share(state=np.zeros(len(problem.A)), references=np.zeros((rows, len(problem.H))))
         self._share(query=query.whole, readings=query.readings, input=query.result)
-        self._share(loads=query.loads, setpoints=query.setpoints, iterations=query.applied)
+        self._share(loads=query.loads, setpoints=query.setpoints, iterations=query.iterations)
 
     def rows(self, points: Array) -> Array:
         """The noise goes toward the vertex that lies in its direction, so it stays inside any set."""
@@ -174,21 +172,7 @@ class LoopSteps(Episodes):
 
 
 def episodes_of(mpc: Controller, steps: int, seed: int) -> Episodes:
-    if not isinstance(mpc, LoopController):
-        return Solves(mpc, steps, seed)
-    if not _counts_iterations(mpc):
-        mpc = pipeline.compile(mpc, mpc.engine.manifest.precision)
-    return LoopSteps(mpc, steps, seed)
-
-
-def _counts_iterations(control: LoopController) -> bool:
-    """The step in a folder from an earlier release does not."""
-    engine = copy.copy(control).engine
-    assert engine.manifest.loop is not None
-    query = step_query(engine.manifest.loop, control.problem.horizon)
-    (workspace, step), query.applied[0] = engine.for_c("step"), -1
-    step(workspace, pointer(query.whole))
-    return bool(query.applied[0] >= 0)
+    return LoopSteps(mpc, steps, seed) if isinstance(mpc, LoopController) else Solves(mpc, steps, seed)
 
 
 def _extent(rows: Array, upper: Array) -> Array:

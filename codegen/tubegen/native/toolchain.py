@@ -48,7 +48,7 @@ def cache_folder() -> Path:
 def build_library(sources: Mapping[str, bytes], unit: str, flags: tuple[str, ...] = ()) -> Path:
     """Compiles `unit`, which may include the other sources."""
     digests = sorted((name, digest(text)) for name, text in sources.items())
-    identity = [digests, _FLAGS + _AS_LIBRARY + flags, _TUNINGS, _processor()]
+    identity = [digests, unit, _FLAGS + _AS_LIBRARY + flags, _TUNINGS, _processor()]
     key = digest(repr([identity, _chosen_compiler(), _words("CFLAGS")]).encode())[:24]
     library = cache_folder() / "libraries" / f"{key}{_SUFFIX}"
     try:

@@ -91,7 +91,7 @@ class LoopController(Controller):
         if measured is None and applied is None and type(u := self._step_at_once(y, setpoint)) is np.ndarray:
             return u
         with self._lock:
-            _, counts, readings, given, result, setpoints, loads = self._slots
+            _, counts, _, readings, given, result, setpoints, loads = self._slots
             if not (type(y) is np.ndarray and y.dtype is FLOAT and y.shape == readings.shape):
                 y = as_vector("y", y, self._sensors)
             readings[...] = y
@@ -183,6 +183,7 @@ class StepQuery(NamedTuple):
 
     whole: Array
     counts: Array
+    iterations: Array
     readings: Array
     applied: Array
     result: Array
@@ -192,11 +193,9 @@ class StepQuery(NamedTuple):
 
 def step_query(signals: StoredLoop, horizon: int) -> StepQuery:
     rows, inputs, loads = horizon + 1, len(signals.inputs), len(signals.measured)
-    ends = np.cumsum([3, len(signals.sensors), inputs, inputs, rows * len(signals.outputs), rows * loads])
-    counts, readings, applied, result, setpoints, measured, _ = np.split(whole := np.zeros(ends[-1]), ends)
-    return StepQuery(
-        whole, counts, readings, applied, result, setpoints.reshape(rows, -1), measured.reshape(rows, loads)
-    )
+    ends = np.cumsum([3, 1, len(signals.sensors), inputs, inputs, rows * len(signals.outputs), rows * loads])
+    *vectors, setpoints, measured, _ = np.split(whole := np.zeros(ends[-1]), ends)
+    return StepQuery._make([whole, *vectors, setpoints.reshape(rows, -1), measured.reshape(rows, loads)])
 
 
 def _put(rows: Array, slot: Array) -> int:
