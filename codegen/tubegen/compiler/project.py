@@ -7,6 +7,7 @@ from typing import NamedTuple
 import cffi
 
 from tubegen.compiler.build import Build
+from tubegen.compiler.short_cuts import has_pairs, has_tableau
 from tubegen.compiler.host_qp import HostQP
 from tubegen.compiler.self_test import LoopSelfTest, SelfTest, loop_self_test, problem_self_test
 
@@ -49,5 +50,8 @@ def _footprint(build: Build, headers: str) -> Footprint:
     nz, rows, real = nx + nu + 8, len(problem.constraints.c) + 1, 4 if build.precision.is_single else 8
     solving = 16 * nz
     updating = 6 * (nx + nu) ** 2 + 4 * rows * (nx + 2) + set_size * (problem.Bw.shape[1] + 1) + 24 * nz
+    if has_tableau(build):  # two can be open at once, each with a skewed box
+        width = problem.Bw.shape[1] + 8
+        updating += 2 * width * (set_size + 8 + 5 * width * has_pairs(build))
     stacks = (128 * -(-size // 128) for size in (768 + real * solving, 1536 + real * (solving + updating)))
     return Footprint(declarations.sizeof(f"{problem.name}_workspace"), *stacks)

@@ -12,6 +12,7 @@ from tubegen.compiler.constant_tables import stated_bounds
 from tubegen.compiler.margins import row_spans
 from tubegen.compiler.precision import Precision
 from tubegen.compiler.project import Project
+from tubegen.compiler.short_cuts import has_pairs, has_tableau, keeps_evidence
 from tubegen.problem.blocks import DISTURBANCE_BLOCKS
 from tubegen.problem.disturbances import enters_directly, left_inverse
 from tubegen.problem.lasting_modes import constant_rows
@@ -21,8 +22,6 @@ from tubegen.tube.tracking import TrackingSet
 
 # From this many states on, the feedback of a sparse model is worth SIMD.
 _WIDE = 14
-# From this many variables on, a linear program costs enough to be worth a short cut.
-_COSTLY = 4
 
 
 def library_files(build: Build) -> dict[str, str]:
@@ -83,32 +82,15 @@ def _shorthands(build: Build) -> dict[str, object]:
         "has_bounded_parameters": problem.blocks.vary(*problem.blocks.parameters),
         "varies": {name: block.varies for name, block in layout.blocks.items()},
         "tube_has_slopes": problem.blocks.vary("A", "B", "K", *DISTURBANCE_BLOCKS),
-        "has_tableau": _has_tableau(build),
-        "has_pairs": _has_pairs(build),
-        "keeps_evidence": _keeps_evidence(build),
+        "has_tableau": has_tableau(build),
+        "has_pairs": has_pairs(build),
+        "keeps_evidence": keeps_evidence(build),
         "dense_model": layout.is_dense,
         "wide_states": not layout.is_dense and nx >= _WIDE,
         "model_columns": _padded(np.vstack([model.T, problem.b])),
         "model_rows": _padded(model),
         "parameter_shapes": {name: problem.blocks[name].shape for name in problem.learn},
     }
-
-
-def _has_tableau(build: Build) -> bool:
-    """Single precision is for small targets, so it does without the short cuts and their memory."""
-    is_large = build.layout.support == "facets" and build.source.problem.Bw.shape[1] >= _COSTLY
-    return is_large and build.tables is None and not build.precision.is_single
-
-
-def _has_pairs(build: Build) -> bool:
-    """Whether the facets are as many as a box has. Each update looks whether they do pair off."""
-    return _has_tableau(build) and build.layout.set_size == 2 * build.source.problem.Bw.shape[1]
-
-
-def _keeps_evidence(build: Build) -> bool:
-    problem = build.source.problem
-    is_large = problem.terminal_set is True and len(problem.A) >= _COSTLY
-    return is_large and build.tables is None and not build.precision.is_single
 
 
 def _headers(build: Build) -> list[str]:
@@ -120,10 +102,10 @@ def _headers(build: Build) -> list[str]:
         (True, "kernels qp/stage"),
         (can_move_limits, "numerics/simplex tube/action_bounds"),
         (can_move_limits and tracking, "tube/steady"),
-        (_has_tableau(build), "numerics/tableau"),
-        (_has_pairs(build), "numerics/skewed_box"),
+        (has_tableau(build), "numerics/tableau"),
+        (has_pairs(build), "numerics/skewed_box"),
         (full, "tube/support tube/tightening"),
-        (_keeps_evidence(build), "tube/evidence"),
+        (keeps_evidence(build), "tube/evidence"),
         (full and problem.terminal_set, "tube/tracking" if tracking else "tube/terminal"),
         (True, "qp/feedforward qp/terminal_rows qp/rows qp/tolerance qp/factor qp/working_set"),
         (True, "qp/active_set qp/ranking qp/mpc qp/fallback"),
