@@ -19,7 +19,7 @@ from tubegen.native.toolchain import _compiler
 
 SECTIONS = (
     *("solve", "outputs", "peers", "update", "gradient", "learning"),
-    *("threads", "horizon", "generation", "growth", "endurance"),
+    *("threads", "horizon", "generation", "growth", "baseline", "endurance"),
 )
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 _PACKAGES = ("tubegen", "daqp", "osqp", "piqp", "casadi", "highspy", "cvxpygen", "mpcrl")

@@ -7,8 +7,8 @@ import pytest
 
 import tubegen
 from cases import as_problem, random_data
+from certificate import vertices
 from feature_cases import WIDE, Case
-from reference import maximise
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 SETS = {
@@ -46,24 +46,25 @@ def test_a_run_of_updates_gives_the_tube_of_the_last_alone(name):
         assert_same_bits(mpc, direct)
 
 
-@pytest.mark.parametrize("size", [4, 9])
+@pytest.mark.parametrize("size", [4, 7])
 def test_back_offs_are_upper_bounds_however_skewed_the_box(size):
     data, _ = random_data("plain", 0, nx=size, terminal_set=False)
     mpc, rng = tubegen.compile(as_problem(data, learn=("M", "m"))), np.random.default_rng(0)
     K, bounded = mpc.problem.K, 0
-    for tilt in (0, 1e-14, 1e-6, 0.03, 0.1, 0.15, 0.2, 0.3, 0.4):
+    for tilt in (0, 1e-14, 1e-9, 1e-6, 0.03, 0.1, 0.15, 0.2, 0.3, 0.4):
         M = (data["M"] + tilt * rng.normal(size=data["M"].shape)) * 10 ** rng.uniform(-1, 1, (2 * size, 1))
-        m = 0.01 * data["m"] * np.linalg.norm(M, axis=1)
+        lengths = np.linalg.norm(M, axis=1)
+        m = 0.01 * data["m"] * lengths
         try:
             mpc.update(M=M, m=m)
         except tubegen.TubeError:
             continue
         bounded += 1
-        rows, scale = data["C"] - data["D"] @ K, m.max()
-        for growth in np.diff(mpc.tightening, axis=0)[:3] / scale:
-            exact = np.array([maximise(row, M, m / scale) for row in rows])
-            np.testing.assert_allclose(growth, exact, rtol=1e-9)
-            assert (growth >= exact * (1 - 1e-12)).all()
+        rows, corners = data["C"] - data["D"] @ K, vertices(M / lengths[:, None], m / lengths)
+        for growth in np.diff(mpc.tightening, axis=0)[:3]:
+            exact = (rows @ corners.T).max(axis=1)
+            np.testing.assert_allclose(growth, exact, rtol=1e-11)
+            assert (growth >= exact * (1 - 1e-13)).all()
             rows = rows @ (data["A"] - data["B"] @ K)
     assert bounded >= 7
 
