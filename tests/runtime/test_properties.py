@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 
 import tubegen
-from awkward import TRAITS, Family
+from awkward import TRAITS, Family, Paired
 from cases import as_problem
 from certificate import Certificate
 from shapes import SHAPES, Shaped
+from tubegen.compiler import short_cuts
 
 PROBLEMS = int(os.environ.get("TUBEGEN_PROBLEMS", 10 * (len(TRAITS) + 2 * len(SHAPES))))
 FAMILIES, SHAPED = max(len(TRAITS), PROBLEMS // 200), max(2 * len(SHAPES), PROBLEMS // 200)
@@ -98,7 +99,19 @@ def build(family):
 )
 def test_awkward_problems(kind, seed, monkeypatch):
     monkeypatch.setenv("CFLAGS", "-O0")
-    family, counts = kind(seed), Counter()
+    check_family(kind(seed))
+
+
+@pytest.mark.parametrize("seed", range(FAMILIES))
+def test_awkward_problems_with_the_short_cuts_of_larger_ones(seed, monkeypatch):
+    monkeypatch.setenv("CFLAGS", "-O0")
+    monkeypatch.setattr(short_cuts, "_COSTLY", 2)
+    check_family(Family(seed))
+    check_family(Paired(seed))
+
+
+def check_family(family):
+    counts = Counter()
     mpc = build(family)
     for index in range(PROBLEMS // (FAMILIES + SHAPED)):
         contradictory = index % 10 == 5 and family.can_contradict

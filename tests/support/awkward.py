@@ -129,3 +129,13 @@ class Family:
             "m": data["m"] * facets,
             "terminal_center": (origin[:nx] * x, origin[nx:] * u),
         }
+
+
+class Paired(Family):
+    """The disturbance set is a box whose facets are tilted, unless that would disturb a pinned variable."""
+
+    def draw(self, contradictory=False):
+        data = super().draw(contradictory)
+        M, m = data["M"][: 2 * self.nx], data["m"][: 2 * self.nx]
+        tilt = self.rng.choice([0, 0.01, 0.1]) * (not self.pinned)
+        return data | {"M": M + tilt * self.rng.normal(size=M.shape), "m": m}

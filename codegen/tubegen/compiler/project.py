@@ -7,9 +7,9 @@ from typing import NamedTuple
 import cffi
 
 from tubegen.compiler.build import Build
-from tubegen.compiler.short_cuts import has_pairs, has_tableau
 from tubegen.compiler.host_qp import HostQP
 from tubegen.compiler.self_test import LoopSelfTest, SelfTest, loop_self_test, problem_self_test
+from tubegen.compiler.short_cuts import has_pairs, has_tableau
 
 
 class Footprint(NamedTuple):
