@@ -9,6 +9,7 @@ import tubegen
 from cases import as_problem, random_data
 from certificate import vertices
 from feature_cases import WIDE, Case
+from tools import STRICT, run
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 SETS = {
@@ -91,3 +92,12 @@ def test_gradients_through_a_skewed_box_match_central_differences(tilt):
         for index in np.ndindex(array.shape):
             slope = (value(block, index, step) - value(block, index, -step)) / (2 * step)
             assert slopes[index] == pytest.approx(slope, abs=1e-4 * np.abs(slopes).max())
+
+
+@pytest.mark.parametrize("flags", [[], ["-DCASE_NO_SIMD"]], ids=["packs", "plain C"])
+def test_the_short_cuts_compile_cleanly_and_pass_the_self_test(flags, tmp_path):
+    data, _ = random_data("mixed_rows", 0, nx=5, shape="turned")
+    folder = tubegen.generate(as_problem(data, learn=("M", "m")), tmp_path)
+    assert all((folder / "internal" / f"{name}.h").exists() for name in ("tableau", "skewed_box", "evidence"))
+    run(folder, "cc", *STRICT, "-O2", *flags, "-I.", "selftest/main.c", "case.c", "-lm", "-o", "selftest/run")
+    assert "passed" in run(folder, "selftest/run")
