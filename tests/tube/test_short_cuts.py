@@ -9,6 +9,7 @@ import tubegen
 from cases import as_problem, random_data
 from certificate import vertices
 from feature_cases import WIDE, Case
+from reference import maximise
 from tools import STRICT, run
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -68,6 +69,26 @@ def test_back_offs_are_upper_bounds_however_skewed_the_box(size):
             assert (growth >= exact * (1 - 1e-13)).all()
             rows = rows @ (data["A"] - data["B"] @ K)
     assert bounded >= 7
+
+
+def test_sets_with_many_ties_are_refused_exactly_when_they_are_unbounded():
+    data, _ = random_data("plain", 0, nx=4, shape="facets", terminal_set=False)
+    mpc, rng = tubegen.compile(as_problem(data, learn=("M", "m"))), np.random.default_rng(0)
+    rows, outcomes = data["C"] - data["D"] @ mpc.problem.K, set()
+    for _ in range(100):
+        M = 0.1 * rng.choice([-3, -1, 0, 0, 1, 3], data["M"].shape)
+        m = 1e-6 * rng.choice([0, 1, 1, 1, 1, 2], len(M))
+        # The set is bounded if it has no direction of recession.
+        cone, bounds = np.vstack([M, np.eye(4), -np.eye(4)]), np.append(0 * m, np.ones(8))
+        is_bounded = all(maximise(axis, cone, bounds) < 1e-6 for axis in cone[-8:])
+        outcomes.add(is_bounded)
+        if not is_bounded:
+            with pytest.raises(tubegen.Error, match="unbounded"):
+                mpc.update(M=M, m=m)
+            continue
+        mpc.update(M=M, m=m)
+        np.testing.assert_allclose(mpc.tightening[1], (rows @ vertices(M, m).T).max(axis=1), atol=1e-15)
+    assert outcomes == {True, False}
 
 
 @pytest.mark.parametrize("tilt", [0, 0.05])
