@@ -12,6 +12,7 @@ from tubegen.compiler.constant_tables import stated_bounds
 from tubegen.compiler.margins import row_spans
 from tubegen.compiler.precision import Precision
 from tubegen.compiler.project import Project
+from tubegen.compiler.short_cuts import has_pairs, has_tableau, keeps_evidence
 from tubegen.problem.blocks import DISTURBANCE_BLOCKS
 from tubegen.problem.disturbances import enters_directly, left_inverse
 from tubegen.problem.lasting_modes import constant_rows
@@ -81,6 +82,9 @@ def _shorthands(build: Build) -> dict[str, object]:
         "has_bounded_parameters": problem.blocks.vary(*problem.blocks.parameters),
         "varies": {name: block.varies for name, block in layout.blocks.items()},
         "tube_has_slopes": problem.blocks.vary("A", "B", "K", *DISTURBANCE_BLOCKS),
+        "has_tableau": has_tableau(build),
+        "has_pairs": has_pairs(build),
+        "keeps_evidence": keeps_evidence(build),
         "dense_model": layout.is_dense,
         "wide_states": not layout.is_dense and nx >= _WIDE,
         "model_columns": _padded(np.vstack([model.T, problem.b])),
@@ -98,7 +102,10 @@ def _headers(build: Build) -> list[str]:
         (True, "kernels qp/stage"),
         (can_move_limits, "numerics/simplex tube/action_bounds"),
         (can_move_limits and tracking, "tube/steady"),
+        (has_tableau(build), "numerics/tableau"),
+        (has_pairs(build), "numerics/skewed_box"),
         (full, "tube/support tube/tightening"),
+        (keeps_evidence(build), "tube/evidence"),
         (full and problem.terminal_set, "tube/tracking" if tracking else "tube/terminal"),
         (build.lengths.LEAP is not None, "qp/leaps"),
         (True, "qp/feedforward qp/terminal_rows qp/rows qp/tolerance qp/factor qp/working_set"),
