@@ -29,7 +29,7 @@ def compiler_log(tmp_path, monkeypatch):
     """A fresh cache, and a compiler that logs each run and hangs while the file `hang` exists."""
     script = tmp_path / "logging cc"
     script.write_text(
-        f'#!/bin/sh\necho run >> "{tmp_path}/log"\n[ -e "{tmp_path}/hang" ] && sleep 60\nexec cc "$@" -O0\n'
+        f'#!/bin/sh\necho "$*" >> "{tmp_path}/log"\n[ -e "{tmp_path}/hang" ] && sleep 60\nexec cc "$@" -O0\n'
     )
     script.chmod(0o755)
     monkeypatch.setenv("CC", str(script))
@@ -55,7 +55,8 @@ def test_parallel_loads_build_once(compiler_log, tmp_path):
     folder = tubegen.generate(cart(), tmp_path / "a földer")
     actions = {float(process.communicate()[0]) for process in [start_loading(folder) for _ in range(3)]}
     assert actions == {tubegen.compile(cart()).act([0.1, 0])[0]}
-    assert compiler_log.read_text() == "run\n"
+    units = [word for word in compiler_log.read_text().split() if word.endswith(".c")]
+    assert "python/binding.c" in units and len(units) == len(set(units))
 
 
 def test_a_killed_build_does_not_block_the_next(compiler_log, tmp_path):
