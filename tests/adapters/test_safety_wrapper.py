@@ -133,6 +133,14 @@ def test_disturbances_on_the_edge_of_a_set_of_vertices_are_explained(states):
         assert not env.step([0.3])[-1]["safe"]
 
 
+def test_steps_after_the_end_of_an_episode_are_still_checked(linear):
+    env = tubegen.SafetyWrapper(wrappers.TimeLimit(plant := Clipping(linear.problem), 2), linear)
+    assert all(safe for _, safe in pushed(env, 3))
+    plant.w = np.array([0.3, 0.0])
+    with pytest.warns(UserWarning, match="do not explain"):
+        assert not env.step([0.0])[-1]["safe"]
+
+
 @pytest.mark.filterwarnings("error")
 def test_an_automatic_reset_is_no_disturbance(linear):
     env = wrappers.Autoreset(wrappers.TimeLimit(Clipping(linear.problem), 5))

@@ -5,6 +5,7 @@ import re
 
 import numpy as np
 import pytest
+import scipy.linalg
 
 import tubegen
 from cases import as_problem, cart
@@ -12,6 +13,7 @@ from reference import Reference
 from tools import ROOT
 from tubegen import Constraints, Polytope, Problem
 from tubegen.cli import main
+from tubegen.simulation.reach import shortfall
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 INF = np.inf
@@ -249,6 +251,29 @@ def test_the_advice_for_a_tube_that_does_not_fit_is_for_its_cause(state, noise, 
     with pytest.raises(tubegen.TubeError, match=said) as refusal:
         tubegen.compile(cart(**arguments, disturbance=noise and Polytope.box([-noise] * 2, [noise] * 2)))
     assert not re.search(unsaid, str(refusal.value))
+
+
+def test_a_single_precision_block_may_stand_beside_a_typed_weight():
+    for seed in range(20):
+        row = np.random.default_rng(seed).normal(size=(1, 2)).astype(np.float32)
+        H = scipy.linalg.block_diag(row.T @ row, 0.1)
+        assert np.allclose(Problem(**CART, H=H, horizon=5).H, H, atol=1e-5)
+
+
+@pytest.mark.parametrize("other", [0, 50, 150])
+def test_an_output_that_arrives_does_not_hide_one_that_rests_short(other):
+    mpc = tubegen.compile(
+        Problem(
+            name="pair",
+            A=scipy.linalg.block_diag([[1, 0.1], [0, 1]], 0.5),
+            B=scipy.linalg.block_diag([[0.005], [0.1]], 0.5),
+            H=np.diag([1, 0.1, 1, 0.01, 0.01]),
+            horizon=10,
+            constraints=Constraints.bounds(([-25, -1, -100], [25, 1, 100]), ([-1, -200], [1, 200])),
+        )
+    )
+    assert "state[0] stays at 0.93" in shortfall(mpc, np.array([5.0, 0, other, 0, other]))
+    assert shortfall(mpc, np.array([0.5, 0, min(other, 50), 0, min(other, 50)])) is None
 
 
 def test_an_update_takes_a_cost_that_single_precision_has_rounded():

@@ -87,10 +87,9 @@ class SafetyWrapper(gymnasium.Wrapper[Any, Any, Any, Any], gymnasium.utils.Recor
             )
         observation, reward, terminated, truncated, info = self.env.step(applied.astype(self._actions.dtype))
         after = self._remember(observation)
-        # The step after an episode's end is a reset, if env has an Autoreset.
         self._clipped = None if self._has_ended else self._premises.clipped_state(after)
         is_explained = self._has_ended or self._is_explained(state, applied, after)
-        self._has_ended = bool(terminated or truncated)
+        self._has_ended = bool(terminated or truncated) and _resets_itself(self.env)
         info = info | {"action": applied, "safe": not doubt and not self._clipped and is_explained}
         return observation, reward, terminated, truncated, info
 
@@ -155,6 +154,13 @@ def _range(env: gymnasium.Env[Any, Any], name: str, size: int) -> Range:
             f"env.{name} is {space}; the controller needs a Box of shape ({size},), of float32 or float64"
         )
     return found
+
+
+def _resets_itself(env: gymnasium.Env[Any, Any]) -> bool:
+    """If so, the step after an episode's end is a reset, which the model need not explain."""
+    return isinstance(env, gymnasium.Wrapper) and (
+        isinstance(env, wrappers.Autoreset) or _resets_itself(env.env)
+    )
 
 
 def _action_range(env: gymnasium.Env[Any, Any], size: int) -> Range:

@@ -1,4 +1,7 @@
-"""Times a controller's C functions with no Python between the clock readings."""
+"""Times a controller's C functions with no Python between the clock readings.
+
+Python runs between two calls, as it does for a peer. A tight loop would keep the caches warmer than theirs.
+"""
 
 import copy
 from collections.abc import Mapping, Sequence
@@ -17,8 +20,8 @@ from tubegen.runtime.solution import usable
 
 _ffi = cffi.FFI()
 _ffi.cdef("""
-int time_solves(void *, void *, void *, void *, int, int, int, void *, void *, void *, void *, void *);
-int time_calls(void *, void *, int, int, double *, double *);
+int time_solve(void *, void *, void *, void *, double *, double *, double *, double *, double *);
+int time_call(void *, void *, double *, double *);
 """)
 
 
@@ -34,14 +37,13 @@ def time_solves(
     engine, (workspace, act, reset) = mpc.engine, mpc.engine.for_c("act", "reset")
     actions, seconds = np.full((len(loop), engine.actions), np.nan), np.zeros(len(loop))
     extras = reset if cold else _ffi.NULL, engine.for_c("value_gradient")[1] if gradient else _ffi.NULL
-    arrays = map(
-        pointer, (loop.states, loop.references, actions, np.empty(engine.manifest.parameters.size), seconds)
-    )
+    slopes = np.empty(engine.manifest.parameters.size)
     mpc.reset()
-    worst = _stopwatch().time_solves(
-        workspace, act, *extras, len(loop), engine.states, engine.actions, *arrays
-    )
-    (engine.check if gradient else usable)(worst)
+    for step, query in enumerate(zip(loop.states, loop.references, actions, strict=True)):
+        status = _stopwatch().time_solve(
+            workspace, act, *extras, *map(pointer, (*query, slopes, seconds[step:]))
+        )
+        (engine.check if gradient else usable)(status)
     return actions, seconds
 
 
@@ -54,11 +56,9 @@ def time_steps(steps: Steps) -> tuple[Array, Array]:
         query.counts[:2], query.readings[:] = (1, measured is not None), readings
         query.setpoints[:1] = setpoint
         query.loads[:1] = 0.0 if measured is None else measured
-    blocks, seconds = np.array([query.whole for query in queries]), np.zeros(len(queries))
-    workspace, step = control.engine.for_c("step")
-    usable(_stopwatch().time_calls(step, workspace, *blocks.shape, pointer(blocks), pointer(seconds)))
-    for query, block in zip(queries, blocks, strict=True):
-        query.whole[:] = block
+    seconds, (workspace, step) = np.zeros(len(queries)), control.engine.for_c("step")
+    for index, query in enumerate(queries):
+        usable(_stopwatch().time_call(step, workspace, pointer(query.whole), pointer(seconds[index:])))
     return np.array([query.result for query in queries]), seconds
 
 
@@ -67,5 +67,8 @@ def time_updates(mpc: Controller, updates: Sequence[Mapping[str, Array]]) -> Arr
     present, seconds = mpc.parameters, np.zeros(len(updates))
     flat = np.array([mpc.engine.manifest.parameters.flatten({**present, **blocks}) for blocks in updates])
     workspace, update = mpc.engine.for_c("update")
-    mpc.engine.check(_stopwatch().time_calls(update, workspace, *flat.shape, pointer(flat), pointer(seconds)))
+    for index, numbers in enumerate(flat):
+        mpc.engine.check(
+            _stopwatch().time_call(update, workspace, pointer(numbers), pointer(seconds[index:]))
+        )
     return seconds

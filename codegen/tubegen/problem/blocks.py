@@ -99,10 +99,13 @@ def _require_solid(vertices: Array) -> None:
 
 def as_cost(name: str, matrix: Array, tolerance: float = 1e-8) -> Array:
     """Symmetric and, if only single precision's rounding has made it indefinite, semidefinite."""
+    # Weights that stand alone on the diagonal may have been typed beside a single-precision block.
+    is_coupled = (matrix != np.diag(np.diag(matrix))).any(axis=1)
     with np.errstate(over="ignore"):
-        rounding = (
-            4 * len(matrix) * np.finfo(np.float32).eps * np.array_equal(matrix, matrix.astype(np.float32))
+        is_single = is_coupled.any() and np.array_equal(
+            matrix[is_coupled], matrix[is_coupled].astype(np.float32)
         )
+    rounding = 4 * len(matrix) * np.finfo(np.float32).eps * is_single
     matrix = as_symmetric(name, matrix, max(tolerance, float(rounding)))
     units = np.sqrt(np.abs(np.diag(matrix))) if rounding else np.zeros(len(matrix))
     if (used := units > 0).any():

@@ -14,8 +14,8 @@ from tubegen.simulation.runner import simulate
 from tubegen.tube.propagation import Tube
 
 _STEPS, _ROUNDS = 200, 10
-# Of the cost between the centre and the best steady state that was found.
-_SHORT = 0.01
+# Of the way from the centre to the best steady state that was found.
+_SHORT = 0.05
 
 
 def shortfall(mpc: Controller, reference: Array | None = None) -> str | None:
@@ -29,24 +29,29 @@ def shortfall(mpc: Controller, reference: Array | None = None) -> str | None:
     def cost(stage: Array) -> float:
         return float(((stage - aim) @ problem.H + problem.h) @ (stage - aim))
 
-    if (gain := cost(center) - cost(best)) <= 1e-9 * abs(cost(center)):
+    if cost(center) - cost(best) <= 1e-9 * abs(cost(center)):
         return None
     mpc, state, calm = copy.copy(mpc), center[: len(problem.A)], np.zeros(problem.Bw.shape[1])
+    # Each state is judged by itself, since a large one that arrives would hide another in the cost.
+    way = best[: len(state)] - state
+    worth = np.abs(way) * np.sqrt(np.diag(problem.P))
+    per_way = np.divide(1, way, out=np.zeros_like(way), where=worth > 1e-6 * worth.max())
     for _ in range(_ROUNDS):
         try:
             run = simulate(mpc, ModelPlant(problem, lambda _: calm, problem, state, aim), _STEPS)
         except Error:
             return None
-        state, (earlier, last) = run.next_states[-1], run.costs[[_STEPS // 2, -1]]
-        if last - cost(best) <= _SHORT * gain:
+        state = run.next_states[-1]
+        earlier, left = (best[: len(state)] - run.next_states[[_STEPS // 2, -1]]) * per_way
+        worst = int(left.argmax())
+        if left[worst] <= _SHORT:
             return None
-        if abs(last - earlier) <= 1e-3 * (last - cost(best)):
+        if abs(left[worst] - earlier[worst]) <= 1e-3 * left[worst]:
             break
     terminal, end = mpc.terminal_set, mpc.solve(state, aim).states[-1]
     room = terminal.m - terminal.M @ end
     if not (room <= 1e-3 * np.abs(terminal.M) @ np.abs(end - center[: len(end)])).any():
         return None
-    worst = int((np.abs(state - best[: len(state)]) * np.sqrt(np.diag(problem.P))).argmax())
     return (
         f"the plant rests short of its reference, with every solve optimal: {problem.state_names[worst]} "
         f"stays at {state[worst]:.4g}, where {best[worst]:.4g} has room. Each plan must return to the "

@@ -1,36 +1,26 @@
-/* Times each call from C, as DAQP times its own: one clock reading before, and one after. Each function
- * returns the largest status or error code that it met. */
+/* Times a call from C, as DAQP times its own: one clock reading before, and one after. Each function
+ * returns the call's status or error code. */
 #include "timing.h"
 
-static int worse(int one, int other) { return one > other ? one : other; }
-
-/* `reset`, if given, runs before each solve, off the clock. `differentiate`, if given, is timed in its place. */
-EXPORT int time_solves(void *workspace, solver solve, resetter reset, differentiator differentiate, int steps, int nx,
-                       int nu, double *states, double *references, double *actions, double *gradient, double *seconds)
+/* `reset`, if given, runs before the solve, off the clock. `differentiate`, if given, is timed in its place. */
+EXPORT int time_solve(void *workspace, solver solve, resetter reset, differentiator differentiate, double *state,
+                      double *reference, double *action, double *gradient, double *seconds)
 {
-    int worst = 0;
-    for (int step = 0; step < steps; ++step) {
-        if (reset) reset(workspace);
-        struct timespec start = now();
-        int status = solve(workspace, states + step * nx, references + step * (nx + nu), actions + step * nu);
-        if (differentiate) {
-            start = now();
-            status = differentiate(workspace, gradient, NULL);
-        }
-        seconds[step] = seconds_since(start);
-        worst = worse(worst, status);
+    if (reset) reset(workspace);
+    struct timespec start = now();
+    int status = solve(workspace, state, reference, action);
+    if (differentiate) {
+        start = now();
+        status = differentiate(workspace, gradient, NULL);
     }
-    return worst;
+    *seconds = seconds_since(start);
+    return status;
 }
 
-EXPORT int time_calls(taker call, void *workspace, int steps, int size, double *numbers, double *seconds)
+EXPORT int time_call(taker call, void *workspace, double *numbers, double *seconds)
 {
-    int worst = 0;
-    for (int step = 0; step < steps; ++step) {
-        const struct timespec start = now();
-        const int error = call(workspace, numbers + step * size);
-        seconds[step] = seconds_since(start);
-        worst = worse(worst, error);
-    }
-    return worst;
+    const struct timespec start = now();
+    const int status = call(workspace, numbers);
+    *seconds = seconds_since(start);
+    return status;
 }
