@@ -36,7 +36,7 @@ def measure(effort: Effort) -> Report:
     fastest = min((t.mean() for t in times[1:] if np.isfinite(t).all()), default=np.nan)
     return Report(
         [table(("Learner", "Steps", "Mean, µs", "Median, µs", "Worst, µs"), rows)],
-        [Target("Learning step, mpcrl / tubegen", "at least", 25, fastest / times[0].mean())],
+        [Target("Learning step, mpcrl / tubegen", "at least", 60, fastest / times[0].mean())],
     )
 
 
