@@ -54,10 +54,15 @@ def test_a_learned_controller_is_held_to_its_present_parameters(mpc):
     assert {check.status for check in report.checks} == {"passed"}
 
 
+def at_home(data, steady):
+    """A drawn penalty may be too small, and a drawn cost may pull the plant against its terminal set."""
+    return as_problem(data, penalty=1e6, reference=steady, h=0 * data["h"], p=0 * data["p"])
+
+
 @pytest.mark.parametrize(
     ("problem", "expected"),
     [
-        (as_problem(random_data("everything", 0)[0], penalty=1e6), {}),  # a drawn one may be too small
+        (at_home(*random_data("everything", 0)), {}),
         (cart(constraints=tubegen.Constraints.bounds(state=(-np.inf, [1, np.inf]))), {}),
         (cart(terminal_set=False, horizon=3, disturbance=None), {"terminal_set": "warning"}),
     ],
