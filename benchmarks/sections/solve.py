@@ -70,9 +70,7 @@ def _race(mpc: tubegen.Controller, queries: Queries, effort: Effort) -> tuple[Ra
         _PYTHON: theirs.from_python.mean() / ours.from_python.mean(),
     }
     mpc.reset()
-    iterations = np.mean(
-        [mpc.solve(*query).iterations for query in zip(queries.states, queries.references, strict=True)]
-    )
+    iterations = mpc.solve_batch(queries.states, queries.references).iterations.mean()
     return ratios, [1e6 * float(ours.in_c.mean()), float(iterations), f"{gap:.0e}"]
 
 

@@ -24,7 +24,7 @@ def shortfall(mpc: Controller, reference: Array | None = None) -> str | None:
     if problem.terminal_set is not True or not mpc.certified or not len(mpc.terminal_set.m):
         return None
     aim = problem.reference if reference is None else reference
-    center, best = Tube(problem).resting_point(), _toward(problem, aim)
+    center, best = _center_and_best(problem, aim)
 
     def cost(stage: Array) -> float:
         return float(((stage - aim) @ problem.H + problem.h) @ (stage - aim))
@@ -59,8 +59,8 @@ def shortfall(mpc: Controller, reference: Array | None = None) -> str | None:
     )
 
 
-def _toward(problem: Problem, reference: Array) -> Array:
-    """The steady state on the way from the centre to the cheapest one, as far as the tube has room."""
+def _center_and_best(problem: Problem, reference: Array) -> tuple[Array, Array]:
+    """The steady state at the centre, and the one toward the cheapest, as far as the tube has room."""
     tube, rows, actions = Tube(problem), problem.constraints.rows, problem.B.shape[1]
     center, unforced = tube.resting_point(), steady_stage(problem, np.zeros(actions))
     moves = np.array([steady_stage(problem, v) - unforced for v in np.eye(actions)]).T
@@ -68,4 +68,6 @@ def _toward(problem: Problem, reference: Array) -> Array:
     way = moves @ np.linalg.lstsq(moves.T @ problem.H @ moves, slope)[0]
     room, rises = -(rows @ center + problem.constraints.c + tube.largest_back_offs()), rows @ way
     is_rising = rises > 1e-9 * np.abs(rows) @ np.abs(way)
-    return np.asarray(center + way * max(np.min(room[is_rising] / rises[is_rising], initial=1.0), 0.0))
+    return center, np.asarray(
+        center + way * max(np.min(room[is_rising] / rises[is_rising], initial=1.0), 0.0)
+    )
