@@ -12,6 +12,7 @@ _MOST = {
     "keys": 500_000,
     "lines": 5_000_000,
     "signals": 2_000,
+    "residuals": 500_000,
 }
 # The solver's factor has (horizon * actions)^2 entries.
 DECISIONS = 10_000

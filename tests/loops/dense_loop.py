@@ -41,6 +41,11 @@ def reach(rows, points):
     return (rows @ points.T).max(axis=-1)
 
 
+def widened_residuals(plant):
+    origin = np.concatenate([np.zeros(plant.L.shape[1]), plant.measured_point])
+    return [(1 + plant.residual_margin) * (run - origin) for run in plant.residuals]
+
+
 class Model:
     """The state `s = (x, e, d, last u)`, the signals over `z = (s, u)`, and the corners of `(e, d)`."""
 
@@ -73,6 +78,16 @@ class Model:
         """`d_0`, `d_1` and so on, until they no longer grow."""
         views = powers(self.rows @ np.vstack([np.eye(len(self.A)), -K]), self.A - self.B @ K)
         return np.cumsum([0 * self.insets, *reach(views @ self.Bw, self.corners)], axis=0)
+
+    def replayed(self, K, runs, steps):
+        """A replay tube's `d_0` to `d_steps`, by running the error from each row of each run."""
+        rows, table = self.rows @ np.vstack([np.eye(len(self.A)), -K]), np.zeros((steps + 1, len(self.rows)))
+        for run in runs:
+            errors = np.zeros((len(run), len(self.A)))
+            for k in range(min(steps, len(run))):
+                errors = errors[: len(run) - k] @ (self.A - self.B @ K).T + run[k:] @ self.Bw.T
+                table[k + 1] = np.maximum(table[k + 1], (errors @ rows.T).max(axis=0))
+        return np.maximum.accumulate(table)
 
     def steady(self, K, correction, disturbance):
         """The stage at which `u = correction - K s` rests."""
@@ -112,6 +127,8 @@ class DenseLoop:
             scipy.linalg.block_diag(regulator_cost(model.A, model.B, H), 0 * np.eye(nu)),
         ]
         back_offs = model.back_offs(K)
+        if loop.tube == "replay":
+            back_offs = model.replayed(K, widened_residuals(loop.plant), N + len(back_offs))
         s, corrections = np.split(np.eye(n + N * nu), [n])
         self.stages = []
         for k in range(N + len(back_offs)):

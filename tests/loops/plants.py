@@ -128,6 +128,16 @@ def heaters(seed=0):
     return tubegen.Loop(name="lab", plant=plant, horizon=20, output_weights=1, move_weights=0.01, **limits)
 
 
+def with_residuals(loop, seed=0, lengths=(150, 60)):
+    """With a replay tube, from runs of coloured noise that stay inside the loop's sets."""
+    rng, plant, runs = np.random.default_rng(seed), loop.plant, []
+    points = Model(plant).corners + np.append(np.zeros(len(plant.sensors)), plant.measured_point)
+    for length in lengths:
+        weights = scipy.signal.lfilter([1], [1, -0.6], rng.random((length, len(points))) ** 8, axis=0)
+        runs.append(weights / weights.sum(axis=1, keepdims=True) @ points)
+    return loop.replace(plant=plant.replace(residuals=runs), tube="replay")
+
+
 def built(name, precision="double"):
     """A named loop, and a fresh controller of it. Each is built once."""
     loop, control = _built(name, precision)

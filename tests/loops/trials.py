@@ -134,6 +134,7 @@ def compare(loop, control, steady, steps=40, seed=0, tolerance=1e-5):
     noises = points.mean(axis=0) + 0.9 * (
         points[rng.integers(len(points), size=steps + 4)] - points.mean(axis=0)
     )
+    best = "calibrated" if loop.tube == "replay" else "optimal"
     scale, compared = spans(loop.input_limits, loop.move_weights), 0
     for k in range(steps):
         world.e, world.d = np.split(noises[k], [sensors])
@@ -141,11 +142,11 @@ def compare(loop, control, steady, steps=40, seed=0, tolerance=1e-5):
         told = world.readings, setpoints[k : k + 1 + k % 9], loads
         world.apply(control.step(*told))
         wanted = dense.step(*told, applied=world.u)
-        if control.status == "optimal" and wanted is not None:
+        if control.status == best and wanted is not None:
             miss, compared = (np.abs(world.u - wanted) / scale).max(), compared + 1
             assert miss <= tolerance, f"step {k} differs from the reference by {miss:.2g} of the range"
         elif tolerance <= 1e-5:
-            assert (control.status == "optimal") == (wanted is not None), (
+            assert (control.status == best) == (wanted is not None), (
                 f"step {k} is {control.status}, unlike the reference"
             )
     assert compared, "no step could be compared"

@@ -8,7 +8,7 @@ import numpy as np
 from tubegen.arrays import Array
 from tubegen.errors import SolveError, TubeError
 from tubegen.runtime.controller import Controller
-from tubegen.runtime.solution import Status
+from tubegen.runtime.solution import WITHOUT_SLACK, Status
 
 Output: TypeAlias = Literal["action", "value"]
 
@@ -35,7 +35,7 @@ def solve_with_derivatives(
         solution = mpc.solve(state, reference, action)
         if solution.status is Status.UNCERTIFIED:
             raise TubeError("the controller is not certified; set its parameters so that the tube fits")
-        if solution.status not in (Status.OPTIMAL, Status.RELAXED):
+        if solution.status not in (*WITHOUT_SLACK, Status.RELAXED):
             raise SolveError(
                 f"the solve for row {row} of the batch ended with status {solution.status.value!r}; "
                 "look for a huge state, action or reference"

@@ -10,7 +10,7 @@ from tubegen.arrays import Array
 from tubegen.problem.problem import Problem
 from tubegen.runtime.controller import Controller
 from tubegen.runtime.loop_controller import LoopController
-from tubegen.runtime.solution import Status
+from tubegen.runtime.solution import WITHOUT_SLACK
 from tubegen.simulation.history import History
 from tubegen.simulation.loop_plant import LoopPlant
 from tubegen.simulation.model_plant import ModelPlant
@@ -48,7 +48,7 @@ class Queries:
 
     def without_slack(self, mpc: Controller) -> "Queries":
         """The steps at which soft and hard constraints give the same QP."""
-        kept = mpc.solve_batch(self.states, self.references).status == Status.OPTIMAL
+        kept = np.isin(mpc.solve_batch(self.states, self.references).status, WITHOUT_SLACK)
         return self._only(kept)
 
     def _only(self, chosen: slice | NDArray[np.bool_]) -> "Queries":
@@ -126,7 +126,7 @@ def _reach(problem: Problem, rest: Array) -> Array:
 def _jump(mpc: Controller, rest: Array, move: Array) -> Array:
     """Shortened until the plan needs no slack, which leaves constraints active."""
     for _ in range(_SHORTENINGS):
-        if mpc.solve(rest + move).status is Status.OPTIMAL:
+        if mpc.solve(rest + move).status in WITHOUT_SLACK:
             break
         move = 0.7 * move
     return rest + move

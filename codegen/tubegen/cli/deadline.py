@@ -14,7 +14,7 @@ def deadline(given: Path, compiled: tubegen.Controller, **search: int) -> Outcom
     """A folder is searched as it was generated, since the precision changes the iterations."""
     found = worst_case(tubegen.load(given) if given.is_dir() else compiled, **search)
     if found is None:
-        return Outcome({"worst_case": None}, "Worst case: the search found no optimal plan")
+        return Outcome({"worst_case": None}, "Worst case: the search found no plan without slack")
     call = "step" if isinstance(compiled, tubegen.LoopController) else "solve"
     caveat = (
         f"This is a search of {found.searched:,} feasible {call}s, and no proof: others may take more. "

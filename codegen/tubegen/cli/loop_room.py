@@ -12,11 +12,17 @@ from tubegen.loops.stored import loop_of
 from tubegen.problem.problem import Problem
 from tubegen.runtime.loop_controller import LoopController
 
+_FITS = {
+    "worst-case": "The tube fits.",
+    "replay": "The replay tube fits. It is measured from a log and is no proof, so steps are calibrated.",
+}
+
 
 def check_loop(given: Loop | LoopController, path: Path) -> Outcome:
     loop = given if isinstance(given, Loop) else loop_of(given)
     plant = loop.plant
     data = {"name": loop.name, "inputs": plant.inputs, "outputs": plant.outputs, "measured": plant.measured}
+    data["tube"] = loop.tube
     lines = [
         f"{loop.name}: from {', '.join(plant.inputs + plant.measured)} to {', '.join(plant.outputs)}; "
         f"sampling time {plant.sampling_time:g}, horizon {loop.horizon}"
@@ -37,7 +43,7 @@ def check_loop(given: Loop | LoopController, path: Path) -> Outcome:
             f"{room.signal:{width}} {' '.join(f'{number:10.5g}' for number in numbers)} {room.share:6.0%}"
         )
     rows, memory = len(control.terminal_set.m), control.engine.workspace_bytes
-    lines += [*held, "The tube fits.", f"Terminal set: {rows} rows", f"Memory: {memory} bytes of workspace"]
+    lines += [*held, _FITS[loop.tube], f"Terminal set: {rows} rows", f"Memory: {memory} bytes of workspace"]
     found = {"limits": [asdict(room) for room in rooms], "setpoint_ranges": ranges}
     fit = Outcome({**data, **found, "terminal_rows": rows, "memory_bytes": memory}, "\n".join(lines))
     return fit.followed_by(deadline(path, control))

@@ -32,6 +32,7 @@ def identity(problem: Problem) -> str:
     if problem.terminal_set == "tracking" and not numbers["center"].any() and needs_tracking(problem):
         described["terminal_set"] = True  # as it is stated: the tracking set was chosen for want of room
     described |= {name: _rounded(value, name in _COMPUTED) for name, value in numbers.items()}
+    described |= {"replay": True} if problem.replay else {}
     described["expressions"] = StoredProblem.of(problem).expressions
     return hashlib.sha256(json.dumps(described, sort_keys=True).encode()).hexdigest()[:16]
 

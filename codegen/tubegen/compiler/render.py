@@ -63,6 +63,8 @@ def _shorthands(build: Build) -> dict[str, object]:
         "tracking": problem.terminal_set == "tracking",
         "steady": build.tightening.tracking and _steady(build.tightening.tracking),
         "tube": Tube(problem),
+        "replay": bool(problem.replay),
+        "replayed": _with_a_column(build.tightening.replayed) if problem.replay else None,
         "constant_rows": constant_rows(problem) if len(problem.constraints.c) else np.zeros((1, nx)),
         "has_lasting_modes": problem.modes.lasting.any(),
         "has_entry": not enters_directly(problem.Bw),
@@ -81,7 +83,7 @@ def _shorthands(build: Build) -> dict[str, object]:
         "identity": bytes.fromhex(source.identity),
         "has_bounded_parameters": problem.blocks.vary(*problem.blocks.parameters),
         "varies": {name: block.varies for name, block in layout.blocks.items()},
-        "tube_has_slopes": problem.blocks.vary("A", "B", "K", *DISTURBANCE_BLOCKS),
+        "tube_has_slopes": problem.blocks.vary("A", "B", "K", *DISTURBANCE_BLOCKS) and not problem.replay,
         "has_tableau": has_tableau(build),
         "has_pairs": has_pairs(build),
         "keeps_evidence": keeps_evidence(build),
@@ -104,6 +106,7 @@ def _headers(build: Build) -> list[str]:
         (can_move_limits and tracking, "tube/steady"),
         (has_tableau(build), "numerics/tableau"),
         (has_pairs(build), "numerics/skewed_box"),
+        (full and problem.replay, "tube/replay"),
         (full, "tube/support tube/tightening"),
         (keeps_evidence(build), "tube/evidence"),
         (full and problem.terminal_set, "tube/tracking" if tracking else "tube/terminal"),
@@ -140,6 +143,11 @@ def _quoted(text: str) -> str:
 
 def _padded(matrix: Array) -> Array:
     return np.pad(matrix, [(0, 0), (0, -matrix.shape[1] % 8)])
+
+
+def _with_a_column(table: Array) -> Array:
+    """For the row that stands in for no constraints."""
+    return table if table.size else np.zeros((1, 1))
 
 
 def _steady(tracking: TrackingSet) -> dict[str, object]:

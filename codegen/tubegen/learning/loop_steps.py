@@ -13,6 +13,7 @@ from tubegen.loops.noise_sets import inner_point, shifted, side_by_side
 from tubegen.loops.stored import loop_of
 from tubegen.problem.signals import Signals, as_finite, as_rows, as_vector
 from tubegen.runtime.loop_controller import LoopController
+from tubegen.runtime.solution import WITHOUT_SLACK
 from tubegen.sets.polytope import Polytope
 
 
@@ -45,7 +46,7 @@ class LoopSteps:
             raise ArgumentError(f"a loop needs a setpoint for each of: {', '.join(self.plant.outputs)}")
         goes_on = control.report.steps == self._observed_step
         u, self._has_acted = control.step(y, setpoint, measured, self._applied if goes_on else None), True
-        if explore is None or control.status != "optimal":
+        if explore is None or control.status not in WITHOUT_SLACK:
             return u
         return control.override(explore(*control.last_query()) + self.plant.operating_point[0])
 

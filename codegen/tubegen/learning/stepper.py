@@ -48,11 +48,11 @@ class Stepper:
         Facets that learning has tilted meet in long corners, which covering a sample makes far longer.
         """
         mpc = self._mpc
-        if not mpc.certified and "m" in self._parameters.shapes:
+        if not mpc.engine.tube_fits and "m" in self._parameters.shapes:
             self._try_update(m=np.maximum(self._tightest(None), self._bound("lower", "m")))
-        if not mpc.certified and "M" in self._parameters.shapes:
+        if not mpc.engine.tube_fits and "M" in self._parameters.shapes:
             self._turn_facets_back()
-        return mpc.certified
+        return mpc.engine.tube_fits
 
     def _turn_facets_back(self) -> None:
         """If `m` is fixed, the lengths of the rows stand in for it."""

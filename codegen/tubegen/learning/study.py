@@ -74,7 +74,7 @@ class Study:
         return compare({"before": self.initial, "after": self._mpc}, self._plant, TRIAL_STEPS, seeds=seeds)
 
     def failure(self, trial: dict[str, Score]) -> str | None:
-        if not self._mpc.certified:
+        if not self._mpc.engine.tube_fits:
             cause = f". {self._log.largest_residual(self._model)}" if self._log else ""
             return f"the tube does not fit around the samples{cause}"
         if trial["after"].violations > trial["before"].violations:

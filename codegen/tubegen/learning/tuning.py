@@ -52,7 +52,7 @@ class _Descent(QLearning):
 
     def first_model(self) -> Array:
         """`[A B]`. Raises unless the tube fits, or can be made to."""
-        if not (self.mpc.certified or self._stepper.recertify()):
+        if not (self.mpc.engine.tube_fits or self._stepper.recertify()):
             raise TubeError(
                 "the tube does not fit around the log's disturbances; look for an outlier in the log"
             )

@@ -6,8 +6,9 @@ import numpy as np
 
 from tubegen.arrays import Array
 from tubegen.errors import TerminalSetError, TubeError
+from tubegen.loops.lowering import replayed_runs
 from tubegen.loops.regulators import Regulators
-from tubegen.loops.room import no_room
+from tubegen.loops.room import no_room, signal_rooms
 from tubegen.loops.settings import Settings
 from tubegen.problem import control
 from tubegen.problem.problem import Problem
@@ -21,25 +22,48 @@ _MOST_SEARCHED_GAINS = 150
 
 def with_tube_gain(loop: Settings, regulated: Problem) -> Problem:
     """No feedback if that fits, and otherwise the gain whose largest share of any range is least."""
-    fixed, refusal, last = regulated.replace(learn=()), None, regulated
-    for gain in _gains(loop, fixed):
-        if refusal and np.array_equal(gain, last.K):
-            continue
-        if not (refusal := refusal_of(last := fixed.replace(K=gain))):
-            return regulated.replace(K=gain)
+    last, refusal = _first_fit(loop, regulated.replace(learn=()))
+    if not refusal:
+        return regulated.replace(K=last.K)
     if isinstance(refusal, TerminalSetError):
         raise TubeError(
             f"the plant settles too slowly for its sampling time: the {refusal.constraint_name} would have "
             "to be checked over too many steps. Sample less often, or take out of the model what hardly moves"
         )
-    raise no_room(loop, last)
+    raise TubeError(no_room(loop, last) + ("" if last.replay else f". {_on_replay(loop, regulated)}"))
+
+
+def _first_fit(loop: Settings, problem: Problem) -> tuple[Problem, TubeError | None]:
+    """With the first gain that fits or, if none does, with the last and its refusal."""
+    refusal, last = None, problem
+    for gain in _gains(loop, problem):
+        if refusal and np.array_equal(gain, last.K):
+            continue
+        if not (refusal := refusal_of(last := problem.replace(K=gain))):
+            break
+    return last, refusal
+
+
+def _on_replay(loop: Settings, regulated: Problem) -> str:
+    """Whether the replay tube fits where the worst-case one does not."""
+    if max(map(len, loop.plant.residuals), default=0) < loop.horizon:
+        return "The replay tube may be thinner, but it needs a log's residuals, which identify gives a plant"
+    last, refusal = _first_fit(loop, regulated.replace(learn=(), replay=replayed_runs(loop.plant)))
+    fullest = max(signal_rooms(loop, last), key=lambda room: room.share)
+    taken = f": it takes {fullest.share:.0%} of the range of {fullest.signal}" * (0 < fullest.share < np.inf)
+    if refusal:
+        return f"The replay tube would not fit either{taken}"
+    return f'The replay tube would fit{taken}. It is measured from the log and is no proof; set tube="replay"'
 
 
 def _gains(loop: Settings, problem: Problem) -> Iterator[Array]:
     """In the order of preference. The last comes nearest to fitting."""
-    if control.is_stable(problem.A):
-        yield 0 * problem.K
+    none = [0 * problem.K] * control.is_stable(problem.A)
+    yield from none * (not problem.replay)
     regulators = Regulators(loop, problem)
+    # A model's slow error can fill a replay tube that has no feedback, and leave next to no setpoints.
+    put_off = none * bool(problem.replay)
+    yield from (gain for gain in put_off if regulators.fullness(gain) <= AMPLE)
     found = list(regulators.balanced())
     slowest = max(_SLOWEST, min(regulator.radius for regulator in found[:2]))
     quick = min((each for each in found if each.radius <= slowest), key=lambda each: each.share)
@@ -49,7 +73,9 @@ def _gains(loop: Settings, problem: Problem) -> Iterator[Array]:
             yield min(found, key=lambda each: each.radius).K
             return
     roomiest = min(found, key=lambda each: regulators.fullness(each.K))
-    gains = [roomiest.K]
+    gains = [*put_off, roomiest.K]
+    if problem.replay and regulators.fullness(plain := min(gains, key=regulators.fullness)) < 1:
+        yield plain  # a search would fit the gain to the accidents of this one log
     if roomiest.K.size <= _MOST_SEARCHED_GAINS:
         gains.append(regulators.search.improve(roomiest.K).K)
     best = min(gains, key=regulators.fullness)

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from tubegen.arrays import as_choice, as_number, frozen
+from tubegen.arrays import as_number, frozen
 from tubegen.errors import ArgumentError, prefixed
 from tubegen.files.storage import PathName, write_new
 from tubegen.loops import gain, loop_reader, loop_writer, lowering
 from tubegen.loops.plant import Plant
-from tubegen.loops.settings import Settings, as_learned
+from tubegen.loops.settings import Settings, as_learned, as_tube
 from tubegen.problem.frozen import ReadOnly
 from tubegen.problem.problem import Problem, as_controller_name, as_horizon
 from tubegen.problem.signals import Limits, Signals, as_limits, as_move_limits, as_sizes
@@ -56,8 +56,8 @@ class Loop(Settings, ReadOnly):
         self.bias_rate, self.discount = as_number("bias_rate", bias_rate), as_number("discount", discount)
         if not 0 <= self.bias_rate <= 1:
             raise ArgumentError(f"bias_rate must be between 0 and 1; got {self.bias_rate:g}")
-        self.tube = as_choice("tube", tube, ("worst-case",))
-        self.learn = as_learned(learn, plant)
+        self.tube = as_tube(tube, plant)
+        self.learn = as_learned(learn, plant, self.tube)
         self._regulated = lowering.lower(self)
         self._seal()
 

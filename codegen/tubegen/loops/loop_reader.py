@@ -32,7 +32,7 @@ _OPTIONAL = ("format", "input_weights", "limits", "bias_rate", "discount", "tube
 _TOP_LEVEL = ("name", "horizon", *WEIGHTS, "format", "bias_rate", "discount", "tube", "learn")
 _SETS = ("noise", "process_noise", "sensor_noise", "measured_set")
 _SIGNALS = ("inputs", "outputs", "measured")
-_COMMON = ("measured", "unmeasured", "operating_point", *_SETS)
+_COMMON = ("measured", "unmeasured", "operating_point", "residuals", "residual_margin", *_SETS)
 _check_keys = partial(check_keys, top_level=_TOP_LEVEL)
 
 
@@ -73,6 +73,8 @@ def _plant(table: Any, folder: Path) -> Plant:
     sensors = [name for name in outputs if name not in listed_names("plant.unmeasured", unmeasured)]
     for key in table.keys() & {"noise", "sensor_noise", "measured_set"}:
         table[key] = _set(key, table[key], arrays, measured if key == "measured_set" else sensors)
+    if "residuals" in table:
+        table["residuals"] = _residuals(table["residuals"], arrays, sensors + measured)
     if "pairs" in table:
         if "process_noise" in table:
             raise ArgumentError("process_noise acts on states, which pairs do not have; give noise instead")
@@ -125,6 +127,13 @@ def _set(key: str, value: Any, arrays: Arrays, names: Sequence[str]) -> Any:
             require_each(f"plant.{key}.lower", names, lower, lower <= upper, "give no more than upper")
         return read_set(f"plant.{key}", value, arrays, names, _TOP_LEVEL)
     return value
+
+
+def _residuals(value: Any, arrays: Arrays, names: Sequence[str]) -> Any:
+    """Each run is a table of columns by name, its rows, or the name of a file with those."""
+    if isinstance(value, list) and value and all(isinstance(run, str) for run in value):
+        return [_residuals(run, arrays, names) for run in value]
+    return arrays.matrix("plant.residuals", value, len(names))
 
 
 def _pairs(tables: Any) -> list[systems.Pair]:

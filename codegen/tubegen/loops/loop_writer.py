@@ -16,6 +16,7 @@ _SIDES = ("lower", "upper", "move")
 _WEIGHTS = "# A step costs the squares of each output's error and of each input's move, times these weights."
 _LIMITS = "# Leave out a side that has no limit. `move` is the largest change of an input in one step."
 _PLANT = "# x+ = A x + B u + Bd d + L e and y = C x + e, from the operating point. `noise` bounds e."
+_RESIDUALS = '# For tube = "replay": the logged innovations and measured disturbances, run by run.'
 
 
 def as_toml(loop: Settings) -> str:
@@ -28,6 +29,7 @@ def as_toml(loop: Settings) -> str:
         "bias_rate": loop.bias_rate,
     }
     top |= {"discount": loop.discount} if loop.discount < 1 else {}
+    top |= {"tube": loop.tube} if loop.tube == "replay" else {}
     top |= {"learn": loop.learn} if loop.learn else {}
     weights = {
         "output_weights": _by_name(plant.outputs, loop.output_weights),
@@ -59,6 +61,7 @@ def _plant(plant: Plant) -> list[str]:
     table |= {"continuous": False} | {key: getattr(plant, key) for key in ("A", "B", "Bd", "C", "L")}
     if not plant.measured:
         del table["Bd"]
+    table |= {"residual_margin": plant.residual_margin} if plant.residuals else {}
     sets = {
         "noise": plant.sensors,
         "sensor_noise": plant.sensors,
@@ -72,7 +75,13 @@ def _plant(plant: Plant) -> list[str]:
             for key, names in sets.items()
             if (bounded := getattr(plant, key))
         ),
+        *(_run(plant, run, is_first=index == 0) for index, run in enumerate(plant.residuals)),
     ]
+
+
+def _run(plant: Plant, run: Array, is_first: bool) -> str:
+    heading = f"{_RESIDUALS}\n" * is_first + "[[plant.residuals]]"
+    return section(heading, dict(zip(plant.sensors + plant.measured, run.T.tolist(), strict=True)))
 
 
 def _set(bounded: Polytope, names: Sequence[str]) -> dict[str, Any]:

@@ -57,6 +57,7 @@ def lower(loop: Settings) -> Problem:
         penalty=np.inf,
         learn=loop.learn,
         sampling_time=plant.sampling_time,
+        replay=replayed_runs(plant) if loop.tube == "replay" else (),
         **_names(plant),
     )
 
@@ -96,6 +97,11 @@ def disturbance_set(plant: Plant) -> Polytope | None:
     if plant.measured_set is not None:
         return side_by_side(innovation_set(plant), shifted(plant.measured_set, -plant.measured_point))
     return innovation_set(plant) if plant.noise or plant.process_noise or plant.sensor_noise else None
+
+
+def replayed_runs(plant: Plant) -> list[Array]:
+    """The disturbances that a replay tube holds: the residuals, with their margin."""
+    return [(1 + plant.residual_margin) * plant.as_disturbances(run) for run in plant.residuals]
 
 
 def _estimation_error(plant: Plant) -> Array | None:

@@ -43,6 +43,11 @@ def as_noise_set(
     return Polytope.box(lower, upper) if value.dimension == 1 else value
 
 
+def box_around(samples: Array) -> Polytope:
+    """It holds zero too."""
+    return Polytope.box(samples.min(axis=0, initial=0.0), samples.max(axis=0, initial=0.0))
+
+
 def half_widths(bounded: Polytope) -> Array:
     lower, upper = bounded.bounding_box
     return (upper - lower) / 2

@@ -11,10 +11,11 @@ from tubegen.arrays import Array, as_array, as_count, as_positive, frozen
 from tubegen.errors import ArgumentError
 from tubegen.loops import estimation, prediction
 from tubegen.loops.modes import require_modes_in_hand
-from tubegen.loops.noise_sets import as_noise_set, half_widths
+from tubegen.loops.noise_sets import as_noise_set, box_around, half_widths
 from tubegen.loops.plant_arguments import (
     as_columns,
     as_operating_point,
+    as_residuals,
     as_rows_over_states,
     chosen_names,
     listed_names,
@@ -33,7 +34,8 @@ class Plant(ReadOnly):
 
     The innovations `e` stay in `noise`, and the measured disturbances `d` in `measured_set`. Instead of
     `noise`, `process_noise` and `sensor_noise` may bound `w` and `v` in `x+ = A x + B u + Bd d + w` and
-    `y = C x + v`. Every argument is then a read-only attribute, with defaults filled in.
+    `y = C x + v`. `residuals` are runs of logged `e` and `d`, a row for each step, for the replay tube.
+    Every argument is then a read-only attribute, with defaults filled in.
     """
 
     def __init__(
@@ -55,6 +57,8 @@ class Plant(ReadOnly):
         outputs: Iterable[str] | None = None,
         measured: Iterable[str] | None = None,
         unmeasured: Iterable[str] = (),
+        residuals: Any = (),
+        residual_margin: float = 0.2,
     ) -> None:
         self.A = frozen(models.as_state_matrix(A))
         states = len(self.A)
@@ -88,6 +92,14 @@ class Plant(ReadOnly):
 
         if noise is not None and not (process_noise is None and sensor_noise is None):
             raise ArgumentError("give either noise, or process_noise and sensor_noise, and not both")
+        self.residuals = as_residuals(residuals, self.sensors + self.measured)
+        self.residual_margin = as_positive("residual_margin", residual_margin, or_zero=True)
+        if self.residuals and not (process_noise is None and sensor_noise is None):
+            raise ArgumentError(
+                "residuals are innovations, so they go with noise, and not with process_noise or sensor_noise"
+            )
+        if self.residuals and noise is None:
+            noise = box_around((1 + self.residual_margin) * np.vstack(self.residuals)[:, : len(self.sensors)])
         self.noise = as_noise_set("noise", noise, self.sensors)
         self.sensor_noise = as_noise_set("sensor_noise", sensor_noise, self.sensors)
         self.process_noise = as_noise_set(
@@ -151,8 +163,18 @@ class Plant(ReadOnly):
         return prediction.from_best_start(self.A, self.L, self.C[self.sensed], drive, readings)
 
     def replace(self, **changes: Any) -> "Plant":
-        """A plant with some arguments changed. `L` stays, unless it is set to `None`."""
-        return Plant(**self._arguments(changes))
+        """A plant with some arguments changed. `L` stays, unless it is set to `None`.
+
+        `residuals` belong to one model, so they stay only if that does, and if `noise` is not set to `None`.
+        """
+        is_other = (
+            changes.keys() & {"A", "B", "C", "L", "Bd", "unmeasured"} or changes.get("noise", 0) is None
+        )
+        return Plant(**self._arguments({"residuals": ()} | changes if is_other else changes))
+
+    def as_disturbances(self, residuals: Array) -> Array:
+        """The rows of one run, with the measured disturbances taken from their operating point."""
+        return np.asarray(residuals - np.append(np.zeros(len(self.sensors)), self.measured_point))
 
     def _deviations(self, u: Signals, y: Signals, measured: Signals | None) -> tuple[Array, Array]:
         """`B u + Bd d` and the readings, a row for each step."""

@@ -11,7 +11,8 @@ from tubegen.errors import ArgumentError
 from tubegen.loops import systems
 from tubegen.loops.noise_sets import as_noise_set, side_by_side
 from tubegen.names import checked_names, require_name
-from tubegen.problem.signals import as_finite
+from tubegen.problem.replay import as_runs
+from tubegen.problem.signals import as_finite, as_rows
 from tubegen.sets.polytope import Polytope
 
 _LETTERS = {"inputs": "u", "outputs": "y", "measured": "d"}
@@ -40,6 +41,10 @@ def chosen_names(argument: str, given: Iterable[str] | None, names: Sequence[str
     for name in listed:
         require_name(argument, name, names)
     return tuple(name for name in names if name in listed)
+
+
+def as_residuals(residuals: Any, names: Sequence[str]) -> tuple[Array, ...]:
+    return as_runs("residuals", residuals, len(names), lambda name, run: as_rows(name, run, names))
 
 
 def as_operating_point(value: Any, inputs: Sequence[str], outputs: Sequence[str]) -> tuple[Array, Array]:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from tubegen.arrays import Array
-from tubegen.errors import TubeError
 from tubegen.loops.lifted import Lifted
 from tubegen.loops.lowering import limit_rows
 from tubegen.loops.settings import Settings, listed_limits
@@ -56,8 +55,8 @@ def setpoint_ranges(loop: Settings, problem: Problem) -> Array:
     return np.asarray(loop.plant.operating_point[1] + outputs @ from_disturbance @ middle + reach)
 
 
-def no_room(loop: Settings, problem: Problem) -> TubeError:
-    """The error for a loop whose tube does not fit under this problem's gain."""
+def no_room(loop: Settings, problem: Problem) -> str:
+    """Why a loop's tube does not fit under this problem's gain, and by how much."""
     rooms = signal_rooms(loop, problem)
     crowded = sorted((room for room in rooms if room.share > _FULLEST), key=lambda room: -room.share)
     if crowded:
@@ -67,15 +66,27 @@ def no_room(loop: Settings, problem: Problem) -> TubeError:
             for room in crowded[:4]
         )
         sets = "the noise or measured_set" if loop.plant.measured else "the noise"
-        return TubeError(
-            f"the limits leave no room for the noise, under the best feedback found: {needs}. "
-            f"Widen those limits, or shrink {sets}"
+        tube, cure = ("replay tube", "find a better model") if problem.replay else ("noise", f"shrink {sets}")
+        factor = crowded[0].share / _FULLEST
+        excess = f"The tube is {factor:.3g} times as wide as fits. " if factor < np.inf else ""
+        return (
+            f"the limits leave no room for the {tube}, under the best feedback found: {needs}. "
+            f"{excess}Widen those limits, or {cure}"
         )
-    return TubeError(
+    return (
         "the limits leave no room: the plant has no steady state that keeps the limits of "
-        f"{_conflict(loop, problem)}, with the back-offs that the noise needs. Widen those limits, or check "
-        "the operating point"
+        f"{_conflict(loop, problem)}, with the back-offs that the noise needs. {_excess(problem)}"
+        "Widen those limits, or check the operating point"
     )
+
+
+def _excess(problem: Problem) -> str:
+    """By how much the tube is too wide for the steady state that has most room, if that has any."""
+    gains = problem.constraints.rows @ steady_maps(problem)[0]
+    rows = np.column_stack([gains, Tube(problem).largest_back_offs()])
+    program = LinearProgram(rows, -problem.constraints.c - room_of(problem).margins)
+    fitting = program.maximise(np.eye(rows.shape[1])[-1])
+    return f"The tube is {1 / fitting:.3g} times as wide as fits. " if 0 < fitting < 1 else ""
 
 
 def _conflict(loop: Settings, problem: Problem) -> str:

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from tubegen.arrays import Array
+from tubegen.arrays import Array, as_choice
 from tubegen.errors import ArgumentError
 from tubegen.loops.plant import Plant
 
@@ -36,12 +36,25 @@ def listed_limits(loop: Settings) -> Array:
     return np.concatenate([*loop.output_limits, *loop.input_limits, loop.move_limits])
 
 
-def as_learned(learn: Iterable[str], plant: Plant) -> tuple[str, ...]:
+def as_tube(tube: str, plant: Plant) -> str:
+    if as_choice("tube", tube, ("worst-case", "replay")) == "replay" and not plant.residuals:
+        raise ArgumentError(
+            "the replay tube is made from the residuals of a log, and the plant has none; identify the plant "
+            "from a log, or give it residuals"
+        )
+    return tube
+
+
+def as_learned(learn: Iterable[str], plant: Plant, tube: str) -> tuple[str, ...]:
     names = list(learn) if isinstance(learn, Iterable) and not isinstance(learn, str) else [learn]
     known = (*WEIGHTS, *_BLOCKS)
     for name in names:
         if not isinstance(name, str) or name not in known:
             raise ArgumentError(f"learn names {name!r}; a loop can learn: {', '.join(known)}")
+        if name == "K" and tube == "replay":
+            raise ArgumentError(
+                "learn names 'K', but the replay tube is worked out for one gain; leave it out"
+            )
         if name in WEIGHTS and "H" in names:
             raise ArgumentError(f"learn names both H and {name}, which is a part of it; use one or the other")
         if name in ("M", "m") and not (

@@ -54,4 +54,6 @@ def _restored(name: str, value: Any) -> Any:
         return polytope_of(value)
     if name == "operating_point":
         return tuple(value)
+    if name == "residuals":
+        return [np.array(run, dtype=float) for run in value]
     return np.array(value, dtype=float) if isinstance(value, list) and name not in _TEXTS else value

@@ -32,6 +32,8 @@ from tubegen.problem.constraints import Constraints, renamed
 from tubegen.problem.disturbances import disturbance_names, enters_directly
 from tubegen.problem.frozen import ReadOnly
 from tubegen.problem.lasting_modes import default_design, needs_tracking, split_modes
+from tubegen.problem.replay import as_runs
+from tubegen.problem.signals import as_rows
 from tubegen.problem.statement import Split, Statement
 from tubegen.problem.stored import StoredProblem
 from tubegen.sets.polytope import Polytope
@@ -80,6 +82,7 @@ class Problem(Statement, ReadOnly):
         state_names: Iterable[str] | None = None,
         action_names: Iterable[str] | None = None,
         sampling_time: float | None = None,
+        replay: Any = (),
     ) -> None:
         self.name = as_controller_name(name)
         self._expressions: dict[str, Entries] = {}
@@ -137,6 +140,7 @@ class Problem(Statement, ReadOnly):
             self.modes = split_modes(self.A, self.B, self.K, np.vstack([self.H, self.constraints.rows]))
         if self.terminal_set is True and terminal_center is None and needs_tracking(self):
             self.terminal_set = "tracking"
+        self.replay = _as_replay(replay, self)
         control.require_strictly_convex(self.A, self.B, self.H, self.P, self.discount, self.horizon)
         self._seal()
 
@@ -219,6 +223,23 @@ def _require_stable_while_learning(problem: Problem) -> None:
             "K does not stabilise a mode that is harmless only while A, B and K stay as they are; "
             "leave them out of learn, or take that mode out of the model"
         )
+
+
+def _as_replay(replay: Any, problem: Problem) -> tuple[Array, ...]:
+    names = disturbance_names(problem.Bw, problem.state_names)
+    runs = as_runs("replay", replay, len(names), lambda name, run: as_rows(name, run, names))
+    if runs and problem.terminal_set != "tracking":
+        raise ArgumentError('a replay tube needs terminal_set="tracking"')
+    if runs and (longest := max(map(len, runs))) < problem.horizon:
+        raise ArgumentError(
+            f"the longest run of residuals has {longest} rows, so the replay tube cannot see as far as the "
+            f"horizon of {problem.horizon}; log for longer, or shorten the horizon"
+        )
+    if runs and (problem.b.any() or problem.blocks.vary("A", "B", "b", "K")):
+        raise ArgumentError(
+            "a replay tube is worked out for one A, B and K, with b = 0; leave them out of learn"
+        )
+    return runs
 
 
 def restored(stored: StoredProblem) -> Problem:

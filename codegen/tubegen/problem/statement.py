@@ -36,6 +36,7 @@ class Statement:
     terminal_set: bool | Literal["tracking"]
     terminal_center: tuple[Array, Array]
     max_terminal_rows: int | None
+    replay: tuple[Array, ...]
     P: Array
     K: Array
     learn: tuple[str, ...]

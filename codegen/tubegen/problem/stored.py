@@ -48,6 +48,7 @@ class StoredProblem:
     arrays: dict[str, Array]
     parameters: dict[str, StoredParameter]
     expressions: dict[str, list[Step]]
+    replay: tuple[Array, ...] = ()
 
     @classmethod
     def of(cls, problem: Statement) -> Self:
@@ -63,6 +64,7 @@ class StoredProblem:
                 for name, own in blocks.parameters.items()
             },
             expressions=recorded(blocks.expressions, blocks.parameters),
+            replay=problem.replay,
         )
 
     @classmethod
@@ -83,6 +85,7 @@ class StoredProblem:
                 name: StoredParameter(*map(_array, own)) for name, own in stated["parameters"].items()
             },
             expressions=stated["expressions"],
+            replay=tuple(map(_array, stated.get("replay", ()))),
         )
         stored._require_sound()
         return stored
@@ -100,6 +103,7 @@ class StoredProblem:
 
     def to_json(self) -> dict[str, Any]:
         stated = {key: getattr(self, key) for key in _AS_STATED}
+        stated |= {"replay": self.replay} if self.replay else {}
         arrays = dict(self.arrays)
         stated["constraints"] = {key: arrays.pop(key) for key in "CDc"} | {"names": self.constraint_names}
         stated["disturbance"] = {key: arrays.pop(key) for key in DISTURBANCE_BLOCKS if key in arrays} or None
@@ -129,7 +133,7 @@ class StoredProblem:
         W = {key: blocks.pop(key) for key in DISTURBANCE_BLOCKS if key in blocks}
         if enlargement is not None and enlargement.any():
             W = _enlarged(W, enlargement, self.disturbances)
-        settings = {key: getattr(self, key) for key in _AS_STATED}
+        settings = {key: getattr(self, key) for key in (*_AS_STATED, "replay")}
         return settings | blocks | {"constraints": constraints, "disturbance": polytope_of(W) if W else None}
 
 

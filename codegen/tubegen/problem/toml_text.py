@@ -2,6 +2,7 @@
 
 import json
 import re
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,9 @@ def _value(value: Any) -> str:
         return "{ " + ", ".join(_pairs(value)) + " }"
     if isinstance(value, np.ndarray) and value.ndim == 2:
         return "[\n" + "".join(f"    {_value(row)},\n" for row in value) + "]"
+    if isinstance(value, list):  # of many numbers
+        lines = textwrap.wrap(", ".join(map(_value, value)), 104, break_on_hyphens=False)
+        return "[\n" + "".join(f"    {line}\n" for line in lines) + "]"
     if isinstance(value, np.ndarray | tuple):
         return "[" + ", ".join(map(_value, value)) + "]"
     if isinstance(value, str) and re.search("[\ud800-\udfff]", value):

@@ -12,7 +12,7 @@ from tubegen.problem.statement import Statement
 from tubegen.problem.toml_document import FORMAT
 from tubegen.problem.toml_text import section, set_table
 
-_TABLES = ("constraints", "disturbance", "terminal_center", "blocks", "modes")
+_TABLES = ("constraints", "disturbance", "terminal_center", "blocks", "modes", "replay")
 
 
 def as_toml(problem: Statement) -> str:
@@ -22,6 +22,8 @@ def as_toml(problem: Statement) -> str:
             f"a problem file cannot hold parameters ({', '.join(problem.blocks.parameters)}); "
             "keep this problem in Python, or write its folder with tubegen.generate"
         )
+    if problem.replay:
+        raise ArgumentError("a problem file cannot hold a replay tube; write the file of its loop instead")
     defaults = default_blocks(problem, tolerance=0.0)
     defaults += ["Bw"] * enters_directly(problem.Bw)
     top: dict[str, Any] = {"format": FORMAT}

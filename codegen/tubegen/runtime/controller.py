@@ -292,9 +292,11 @@ class Controller:
 
     @property
     def certified(self) -> bool:
-        """Whether the tube fits and the terminal set, if the problem has one, is determined."""
-        with self._lock:
-            return bool(self._c.certified(self._workspace))
+        """Whether the tube fits and the terminal set, if the problem has one, is determined.
+
+        A replay tube is never certified.
+        """
+        return self.engine.tube_fits and not self._stated.replay
 
     @cached_property
     def problem(self) -> "Problem":

@@ -124,6 +124,11 @@ class Engine:
         return penalty if penalty < np.inf else float(self._instance.c.penalty())
 
     @property
+    def tube_fits(self) -> bool:
+        """As `Controller.certified`, but for a replay tube too."""
+        return bool(self._instance.call(self._instance.c.certified))
+
+    @property
     def last_slack(self) -> float:
         return float(self._instance.c.slack(self._instance.workspace))
 

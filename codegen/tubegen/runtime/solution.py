@@ -20,17 +20,19 @@ class Status(StrEnum):
     ITERATION_LIMIT = "iteration_limit"
     NUMERICAL_FAILURE = "numerical_failure"
     INVALID_INPUT = "invalid_input"
-    BRIDGED = "bridged"  # of a loop's step: optimal, with a prediction in place of a reading
+    BRIDGED = "bridged"  # of a loop's step: no slack, with a prediction in place of a reading
+    CALIBRATED = "calibrated"  # in place of optimal, where the tube is measured from a log
 
 
 # Indexed by the C enum `NAME_status`.
 STATUSES = tuple(Status)
 LAST_USABLE = STATUSES.index(Status.UNCERTIFIED)
+WITHOUT_SLACK = (Status.OPTIMAL, Status.CALIBRATED)
 
 
 def usable(code: int) -> Status:
     """The status that the C returned, unless it comes without an action."""
-    if code > LAST_USABLE:
+    if code > LAST_USABLE and STATUSES[code] is not Status.CALIBRATED:
         raise solve_error(code)
     return STATUSES[code]
 

@@ -31,6 +31,7 @@ class Summary:
     constraints: list[ConstraintRecord]
     missing: int | None = None
     outliers: int | None = None
+    tube: str = "worst-case"
 
     def facts(self) -> list[tuple[str, str]]:
         median, longest = (1e6 * self.seconds[key] for key in ("median", "longest"))
@@ -43,7 +44,9 @@ class Summary:
             ("Mean cost", f"{self.mean_cost:.4g}"),
             ("Steps that broke a constraint", f"{self.violations}"),
             ("Steps whose plan needed slack", f"{self.relaxed}"),
-            ("Steps with a tube that did not fit", f"{self.uncertified}"),
+            ("Tube", "replay, which is measured from a log and is no proof")
+            if self.tube == "replay"
+            else ("Steps with a tube that did not fit", f"{self.uncertified}"),
             *((label, f"{count}") for label, count in of_loops.items() if count is not None),
             ("Time a step, from Python", f"median {median:.1f} us, longest {longest:.0f} us"),
         ]
@@ -51,6 +54,7 @@ class Summary:
 
 def summarise(mpc: Controller, history: History) -> Summary:
     constraints, missing, outliers = mpc.problem.constraints, None, None
+    is_replay = bool(mpc.problem.replay)  # which is never certified, and never outgrows the constraints
     if isinstance(history, LoopHistory):
         values, is_broken = history.excesses, history.excesses > 0
         missing, outliers = int(history.missing.sum()), int(history.outliers.sum())
@@ -66,9 +70,10 @@ def summarise(mpc: Controller, history: History) -> Summary:
         mean_cost=float(history.costs.mean()),
         violations=int(is_broken.any(axis=1).sum()),
         relaxed=int(history.relaxed.sum()),
-        uncertified=int((~history.certified).sum()),
+        uncertified=0 if is_replay else int((~history.certified).sum()),
         seconds={"median": float(np.median(history.seconds)), "longest": float(history.seconds.max())},
         constraints=[ConstraintRecord(*record) for record in records],
         missing=missing,
         outliers=outliers,
+        tube="replay" if is_replay else "worst-case",
     )

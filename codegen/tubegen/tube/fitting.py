@@ -26,6 +26,10 @@ def fit_gain(problem: Problem, *, move_center: bool = False) -> Problem:
         raise ArgumentError(f"move_center must be True or False; got {move_center!r:.80}")
     if _fits_already(problem):
         return problem
+    if problem.replay:
+        raise ArgumentError(
+            "fit_gain searches for a worst-case tube; a Loop chooses the gain of its replay tube"
+        )
     if "K" in problem.blocks.expressions:
         raise ArgumentError("K is an expression, which fit_gain cannot search; give K as numbers, or None")
 

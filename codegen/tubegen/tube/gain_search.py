@@ -13,6 +13,7 @@ from tubegen.errors import ArgumentError
 from tubegen.problem.control import lqr, spectral_radius
 from tubegen.problem.problem import Problem
 from tubegen.tube.propagation import Tube
+from tubegen.tube.replay import KnownWindows
 from tubegen.tube.tube_sums import MAX_TERMS, Corners, TubeSums
 
 # A tube that leaves half of all room is good enough, and a further search only strays from the user's K.
@@ -49,7 +50,11 @@ class GainSearch:
 
     def __init__(self, problem: Problem, move_center: bool) -> None:
         self._problem = problem
-        self.corners = Corners(problem.blocks.W, problem.Bw)
+        self.corners = (
+            KnownWindows(problem.replay, problem.Bw)
+            if problem.replay
+            else Corners(problem.blocks.W, problem.Bw)
+        )
         self._rows = problem.constraints.rows
         self._state_units, self._action_units = _units(problem, self.corners.widths)
         self._units = np.concatenate([self._state_units, self._action_units])

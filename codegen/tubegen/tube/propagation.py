@@ -1,7 +1,8 @@
 """The host's one statement of the tube: how far disturbances can push each constraint off its plan.
 
 Under the feedback `u = plan - K e`, the error moves by `e+ = A_K e + Bw w`, and a constraint sees `C_K e`.
-So a disturbance that is `k` steps old moves it by `C_K A_K^k Bw w`. Its back-off adds up the worst cases.
+So a disturbance that is `k` steps old moves it by `C_K A_K^k Bw w`. Its back-off adds up the worst cases
+or, in a replay tube, is the largest sum that the logged disturbances give.
 """
 
 from collections.abc import Callable
@@ -14,6 +15,7 @@ from tubegen.arrays import Array
 from tubegen.problem.control import spectral_radius
 from tubegen.problem.lasting_modes import steady_stage
 from tubegen.problem.problem import Problem
+from tubegen.tube.replay import Windows, effects_of
 
 Support: TypeAlias = Callable[[Array], Array]
 
@@ -46,15 +48,29 @@ class Tube:
         reach = self._problem.blocks.W.support_function()
         return lambda rows: reach(rows @ self._problem.Bw)
 
+    @cached_property
+    def replayed(self) -> Array:
+        """A replay tube's `d_k`, up to the last that differs from the one before."""
+        windows = Windows(self._problem.replay)
+        return windows.back_offs(
+            effects_of(self.rows, self.closed_loop, self._problem.Bw, windows.longest, 1e-12)
+        )
+
     def step(self, k: int) -> tuple[Array, Array]:
         """The rows `C_K A_K^k`, and the back-offs `d_k`."""
         while len(self._steps) <= k:
             rows, back_offs = self._steps[-1]
-            self._steps.append((rows @ self.closed_loop, back_offs + self.support(rows)))
+            if self._problem.replay:
+                back_offs = self.replayed[min(len(self._steps), len(self.replayed) - 1)]
+            else:
+                back_offs = back_offs + self.support(rows)
+            self._steps.append((rows @ self.closed_loop, back_offs))
         return self._steps[k]
 
     def largest_back_offs(self) -> Array:
         """Their limit or, without a terminal set, those of the last stage."""
+        if self._problem.replay:
+            return np.asarray(self.replayed[-1])
         return (
             self.reach(self.support)
             if self._problem.terminal_set

@@ -72,6 +72,16 @@ class Tightening:
         self.terminal_bounds = self.terminal_bounds + self.terminal_rows @ self.steady_point[: len(problem.A)]
 
     @property
+    def replayed(self) -> Array:
+        """A replay tube's back-offs for each step that has a row, and then their limit."""
+        assert self.tracking is not None
+        table, steps = (
+            self._tube.replayed,
+            self._problem.horizon + self.tracking.kept_steps.max(initial=0) + 1,
+        )
+        return table if len(table) <= steps else np.vstack([table[:steps], table[-1]])
+
+    @property
     def steps(self) -> int:
         """How many steps past the horizon have terminal rows."""
         return 1 + max((step for _, step in self.terminal_origins), default=0)

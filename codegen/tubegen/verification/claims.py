@@ -26,7 +26,11 @@ def check_tightening(tube: ExactTube, claimed: Array, rounding: Array | float, t
     if excess.min() < -tolerance:
         return Check("tightening", "failed", compared(excess.argmin()))
     if excess.max() > WASTEFUL:
-        return Check("tightening", "warning", f"safe, but {compared(excess.argmax())}")
+        return Check(
+            "tightening",
+            "warning",
+            f"{'wide enough' if tube.problem.replay else 'safe'}, but {compared(excess.argmax())}",
+        )
     return Check("tightening", "passed", f"all {claimed[1:].size} back-offs cover {tube.words.noise}")
 
 

@@ -11,6 +11,7 @@ from tubegen.errors import SolveError
 from tubegen.problem.problem import Problem
 from tubegen.sets.polytope import Polytope
 from tubegen.verification.lasting import lasting_projector
+from tubegen.verification.replay_tube import Replay
 from tubegen.verification.scipy_lp import deep_point, lengths, maximisers
 from tubegen.verification.wording import Wording
 
@@ -62,6 +63,9 @@ class ExactTube:
         self._settled: tuple[Array, Array] | None = None
         self._worst: list[Array] = []
         self._back_offs = [np.zeros(len(constraints.c))]
+        self._replay = (
+            Replay(problem.replay, self.closed_loop, self._rows[0], problem.Bw) if problem.replay else None
+        )
         self._extend(problem.horizon)
         self.tightening = np.array(self._back_offs[: problem.horizon + 1])
         # worst[k, i] is the vertex of W that moves constraint i most, k steps later.
@@ -69,7 +73,9 @@ class ExactTube:
         effects = np.abs(np.array(self._rows[: problem.horizon])) @ np.abs(problem.Bw)
         extents = np.abs(self.worst).max(axis=(0, 1), initial=0)
         terms = effects @ np.maximum(extents, 1e-3 * _facet_terms(problem.blocks.W))
-        self.tightening_sizes = np.vstack([self._back_offs[0], terms.cumsum(axis=0)])
+        self.tightening_sizes = (
+            self.tightening if problem.replay else np.vstack([self._back_offs[0], terms.cumsum(axis=0)])
+        )
 
         rows, stage = constraints.rows, np.concatenate(problem.terminal_center)
         least_spans = np.zeros(len(rows))
@@ -220,8 +226,14 @@ class ExactTube:
             rows = np.array(self._rows[-_STEPS_AT_ONCE - 1 : -1]) @ self.problem.Bw
             worst = self.farthest(rows.reshape(-1, rows.shape[2])).reshape(rows.shape)
             self._worst += list(worst)
-            self._back_offs += list(self._back_offs[-1] + (rows * worst).sum(axis=2).cumsum(axis=0))
+            for growth in (rows * worst).sum(axis=2):
+                self._back_offs.append(self._next_back_offs(growth))
             self._advance()
+
+    def _next_back_offs(self, worst_growth: Array) -> Array:
+        if self._replay is None:
+            return np.asarray(self._back_offs[-1] + worst_growth)
+        return np.asarray(np.maximum(self._back_offs[-1], self._replay.advance().max(axis=0, initial=0.0)))
 
 
 def farthest_points(bounded: Polytope, directions: Array) -> Array:

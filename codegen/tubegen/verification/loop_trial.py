@@ -35,6 +35,8 @@ class _Phase:
 class LoopTrial:
     """`held` are the rows over the correction `v` within which the controller says that it can rest."""
 
+    _NOISE = "the noise inside its set"
+
     def __init__(
         self,
         control: LoopController,
@@ -53,7 +55,7 @@ class LoopTrial:
         v = deep_point(*held, np.abs(held[0]) @ self._units, tube.correction @ tube.end_rest, self._units)
         self._rest = tube.steady_stage(v, problem.b + problem.Bw @ self._usual)
         self._length = int(np.clip(len(tube.until_settled()[0]) // 4, _FEWEST_STEPS, _MOST_STEPS))
-        self._steps = self._rounded_steps = 0
+        self._steps = self._relaxed_steps = 0
 
     def run(self) -> Check:
         runs = [self._innovation_phases()]
@@ -62,9 +64,9 @@ class LoopTrial:
         for phases in runs:
             if failure := self._first_failure(list(phases)):
                 return Check("loop", "failed", failure)
-        if self._rounded_steps:
+        if self._relaxed_steps:
             detail = (
-                f"every limit held, but rounding left {self._rounded_steps} of {self._steps} steps relaxed"
+                f"every limit held, but rounding left {self._relaxed_steps} of {self._steps} steps relaxed"
             )
             return Check("loop", "warning", f"{detail}; double precision has less of it")
         return Check(
@@ -127,6 +129,21 @@ class LoopTrial:
         return np.asarray(w + min(shares.max(initial=0.0), 1.0) * (self._usual - w))
 
     def _first_failure(self, phases: list[_Phase]) -> str | None:
+        plant = self._plant
+        for phase, outputs, inputs, is_sound in self._closed_loop(phases):
+            failure = self._broken_limit(outputs, inputs)
+            if not failure and not is_sound:
+                status, y = self._control.status, outputs[-1]
+                failure = f"a step ends with status {status and status.value} at {listed(plant.outputs, y)}"
+            if failure:
+                return (
+                    f"{failure}, with {self._NOISE} and the setpoint {listed(plant.outputs, phase.setpoint)}"
+                )
+            self._steps += len(outputs)
+        return None
+
+    def _closed_loop(self, phases: list[_Phase]) -> Iterator[tuple[_Phase, Array, Array, bool]]:
+        """Each phase's outputs, its inputs from the one before it on, and whether its last step was sound."""
         plant, control, (u0, y0) = self._plant, self._control, self._plant.operating_point
         sensed, sensors = plant.sensed, len(plant.sensors)
         x, last = self._rest[: len(plant.A)], u0 + self._rest[-len(u0) :]
@@ -145,34 +162,29 @@ class LoopTrial:
                 outputs.append(y)
                 inputs.append(last)
                 x = plant.A @ x + plant.B @ (last - u0) + plant.Bd @ d + on_states
-                if not (is_sound := control.status is Status.OPTIMAL or self._is_relaxed_by_rounding()):
+                if not (is_sound := self._is_sound()):
                     break
-            failure = self._broken_limit(np.array(outputs), np.array(inputs))
-            if not failure and not is_sound:
-                status = control.status
-                failure = f"a step ends with status {status and status.value} at {listed(plant.outputs, y)}"
-            if failure:
-                setpoint = listed(plant.outputs, phase.setpoint)
-                return f"{failure}, with the noise inside its set and the setpoint {setpoint}"
-            self._steps += len(outputs)
-        return None
+            yield phase, np.array(outputs), np.array(inputs), is_sound
 
-    def _is_relaxed_by_rounding(self) -> bool:
+    def _is_sound(self) -> bool:
         """At a corner of the noise set a plan has no room to spare, so rounding can leave it none."""
         if self._control.status is not Status.RELAXED:
-            return False
-        self._rounded_steps += 1
+            return self._control.status is Status.OPTIMAL
+        self._relaxed_steps += 1
         allowed = _ROUNDED_SLACK * self._epsilon * self._tube.spans
         found = self._control.solve(*self._control.last_query()).relaxations
         return all(slack.amount <= allowed[slack.constraint] for slack in found)
 
+    def _output_rounding(self, outputs: Array) -> Array:
+        y0 = self._plant.operating_point[1]
+        return np.asarray(self._tolerance * np.abs(outputs - y0).max(axis=0) + 4 * self._epsilon * np.abs(y0))
+
     def _broken_limit(self, outputs: Array, inputs: Array) -> str | None:
-        plant, limits, y0 = self._plant, self._limits, self._plant.operating_point[1]
+        plant, limits = self._plant, self._limits
         moved = [f"the move of {name}" for name in plant.inputs]
-        output_rounding = self._tolerance * np.abs(outputs - y0).max(axis=0) + 4 * self._epsilon * np.abs(y0)
         input_rounding = 2 * self._epsilon * np.abs(inputs).max(axis=0)
         for names, values, (lower, upper), rounding in (
-            (plant.outputs, outputs, limits["output"], output_rounding),
+            (plant.outputs, outputs, limits["output"], self._output_rounding(outputs)),
             (plant.inputs, inputs[1:], limits["input"], 0.0),
             (moved, np.diff(inputs, axis=0), (-limits["move"], limits["move"]), input_rounding),
         ):
@@ -180,3 +192,39 @@ class LoopTrial:
             for step, i in np.argwhere(~(np.abs(values - nearest) <= rounding))[:1]:
                 return f"{names[i]} reaches {values[step, i]:.9g}, past its limit of {nearest[step, i]:.9g}"
         return None
+
+
+class ReplayTrial(LoopTrial):
+    """Under the logged residuals. Only the inputs are sure to keep their limits, so the rest is counted."""
+
+    _NOISE = "the logged residuals"
+    _broken_steps = 0
+
+    def run(self) -> Check:
+        if failure := self._first_failure(list(self._logged_phases())):
+            return Check("loop", "failed", failure)
+        detail = (
+            f"inputs and moves kept their limits in {self._steps} steps, with logged residuals and "
+            f"unreachable setpoints; an output passed its limit in {self._broken_steps}, and "
+            f"{self._relaxed_steps} were relaxed"
+        )
+        return Check("loop", "warning" if self._broken_steps else "passed", detail)
+
+    def _logged_phases(self) -> Iterator[_Phase]:
+        """One stretch of the log after another, and then from its start again."""
+        plant, sensors = self._plant, len(self._plant.sensors)
+        logged, steps = plant.as_disturbances(np.vstack(plant.residuals)), 2 * self._length
+        for row, setpoint in self._setpoints():
+            w = logged[(row * steps + np.arange(steps)) % len(logged)]
+            yield _Phase(setpoint, w[:, :sensors], w[:, sensors:], w[:, :sensors] @ plant.L.T)
+
+    def _is_sound(self) -> bool:
+        self._relaxed_steps += self._control.status is Status.RELAXED
+        return self._control.status in (Status.CALIBRATED, Status.RELAXED)
+
+    def _broken_limit(self, outputs: Array, inputs: Array) -> str | None:
+        inside = np.clip(outputs, *self._limits["output"])
+        self._broken_steps += int(
+            (np.abs(outputs - inside) > self._output_rounding(outputs)).any(axis=1).sum()
+        )
+        return super()._broken_limit(inside, inputs)

@@ -55,6 +55,9 @@ class TrackingRows:
         if unsafe := self._first_unsafe(lookup, self.held_rows(claimed, tolerance), tolerance) or unsafe:
             detail = f"not safe: {words.terminal_law} can break {words.constraint(unsafe[0])} {unsafe[1]}"
             return Check("terminal_set", "failed", detail)
+        if self._tube.problem.replay:
+            detail = f"its {len(claimed.m)} rows keep every constraint, for errors inside the replay tube"
+            return Check("terminal_set", "passed", detail)
         leaks = lookup.misses(self._successors(claimed))
         if leaks is not None and leaks.max(initial=0.0) > WASTEFUL:
             detail = f"safe, but {words.terminal_law} can leave it through row {leaks.argmax()}"

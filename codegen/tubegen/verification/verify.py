@@ -23,7 +23,8 @@ from tubegen.runtime.loop_controller import LoopController
 from tubegen.simulation.reach import shortfall
 from tubegen.verification.claims import check_terminal_set, check_tightening
 from tubegen.verification.exact_tube import ExactTube
-from tubegen.verification.loop_trial import LoopTrial
+from tubegen.verification.loop_trial import LoopTrial, ReplayTrial
+from tubegen.verification.replay_tube import check_misses
 from tubegen.verification.report import Check, Report
 from tubegen.verification.samples import check_samples, check_transitions
 from tubegen.verification.stress import StressTest
@@ -57,11 +58,14 @@ def verify(
     words = Wording(problem) if plant is None else LoopWording(problem, plant)
     covered = _check_given(mpc, samples, words, _TOLERANCES[precision.name][0])
     names = _TUBE_CHECKS if plant is None else (*_TUBE_CHECKS, "loop")
-    if not mpc.certified:
+    if not mpc.engine.tube_fits:
         outgrown = f"{words.noise} has outgrown the constraints: the tube does not fit"
         skipped = (Check(name, "skipped", "the controller is not certified") for name in names)
         return Report((Check("certified", "failed", outgrown), covered, *skipped))
     certified = Check("certified", "passed", "the controller reports that its tube fits")
+    if problem.replay:
+        measured = "no: the replay tube fits, but it is measured from a log, and no check here is a proof"
+        certified = Check("certified", "warning", measured)
     if not len(problem.constraints.c):
         skipped = (Check(name, "skipped", "there are no constraints") for name in names)
         return Report((certified, covered, *skipped))
@@ -74,6 +78,8 @@ def _check_given(
 ) -> Check:
     if isinstance(mpc, LoopController):
         samples = innovations_of(loop_of(mpc).plant, samples)
+    if words.problem.replay:
+        return check_misses(words.problem, disturbances_in(words.problem, samples))
     if isinstance(samples, Transitions):
         return check_transitions(words.problem, mpc.disturbance, samples, tolerance, words)
     w = disturbances_in(words.problem, samples)
@@ -112,12 +118,21 @@ def _check_tube(
         terminal = Check("terminal_set", "warning", f"safe, but {short}")
     progress(done := 2, total)
 
-    stress = StressTest(mpc, tube, back_offs, exact_ends, row_tolerance)
-    checks = [tightening, terminal, *stress.run(lambda finished: progress(done + finished, total))]
+    checks = [tightening, terminal]
+    if problem.replay:
+        checks += [
+            Check(name, "skipped", "a replay tube does not hold the worst case") for name in _TUBE_CHECKS[2:]
+        ]
+    else:
+        stress = StressTest(mpc, tube, back_offs, exact_ends, row_tolerance)
+        checks += stress.run(lambda finished: progress(done + finished, total))
     if isinstance(mpc, LoopController) and plant is not None:
         held = tracking.held_rows(claimed, row_tolerance)
-        checks.append(LoopTrial(mpc, plant, tube, held, row_tolerance, precision.epsilon).run())
-        progress(done := total, total)
+        trial = (ReplayTrial if problem.replay else LoopTrial)(
+            mpc, plant, tube, held, row_tolerance, precision.epsilon
+        )
+        checks.append(trial.run())
+    progress(done := total, total)
     return checks
 
 

@@ -12,6 +12,8 @@ class Wording:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
+        if problem.replay:
+            self.noise = "the replayed log"
 
     def constraint(self, row: int) -> str:
         return f"constraint {row} ({self.problem.constraints.names[row]})"
