@@ -11,13 +11,15 @@ _MOST = {
     "entries": 2_000_000,
     "keys": 500_000,
     "lines": 5_000_000,
+    "characters in a line": 16_000_000,
     "signals": 2_000,
     "residuals": 500_000,
+    "tags": 100_000,
 }
 # The solver's factor has (horizon * actions)^2 entries.
 DECISIONS = 10_000
 FILE_MEGABYTES = 64
-LOG_MEGABYTES = 64
+LOG_MEGABYTES = 1_000
 MANIFEST_MEGABYTES = 256
 # The fastest setting of zlib, which checkpoints are written with, packs no array tighter.
 PACKING = 300

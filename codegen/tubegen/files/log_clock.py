@@ -1,108 +1,206 @@
-"""Which rows of a log are one sampling step apart."""
+"""Finds a log's clock among the columns that are not wanted: by its header, or else by its values."""
 
 import re
-from collections.abc import Sequence
-from datetime import UTC, datetime
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from enum import IntEnum
 
 import numpy as np
-from numpy.typing import NDArray
 
 from tubegen.arrays import Array
-from tubegen.errors import ArgumentError
-from tubegen.files.cells import Row, is_missing, quoted
+from tubegen.files.cell_times import DAY, SECONDS
+from tubegen.files.cells import folded, quoted
+from tubegen.files.log_header import name_and_unit
+from tubegen.files.log_options import LogOptions
+from tubegen.files.log_sheet import Sheet
 
 JITTER = 0.1
-SECONDS = {"ns": 1e-9, "us": 1e-6, "\u03bcs": 1e-6, "ms": 1e-3, "s": 1.0, "sec": 1.0, "min": 60.0, "h": 3.6e3}
-SPELLED_SECONDS = SECONDS | {
-    word + plural: seconds
-    for words, seconds in (
-        (("microsecond", "usec"), 1e-6),
-        (("millisecond", "msec", "milli"), 1e-3),
-        (("second", "sec"), 1.0),
-        (("minute", "min"), 60.0),
-        (("hour", "hr"), 3600.0),
-        (("day",), 86400.0),
-    )
-    for word in words
-    for plural in ("", "s")
-}
-_MOST_ROUNDING = 0.005
+COUNTERS = ("step", "timestep", "time step", "k", "sample", "index")
+NO_CLOCK = "If that column is no clock, give another or '' as time_column (--time-column)"
 
-_TIME_OF_DAY = re.compile(r"(.*?)(\d{1,2}):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([ap]m)?", re.IGNORECASE)
-_EPOCH = datetime(2000, 1, 1, tzinfo=UTC)
+_TIMES = (
+    *("time", "t", "timestamp", "time stamp", "datetime", "date time", "seconds"),
+    *(f"{name} {unit}" for name in ("time", "t") for unit in SECONDS),
+)
+_TIME_WORD = re.compile(r"time|stamp|clock|elapsed|\b(tout|zeit|temps|tiempo|tempo|x value)\b")
+_COUNT_WORD = re.compile(r"step|index|idx|count|tick|schritt")
+# These may ramp as evenly as a clock does.
+_RAMP_WORD = re.compile(r"\b(set ?point|sp|ref|reference|target|left|remaining|countdown|to go)\b")
+_USUAL_UNITS = (1.0, 1e-3, 1e-6, 1e-9, 60.0, 3600.0, DAY)
+_UNIX_TIMES = (9e8, 4.2e9)  # from 1998 to 2103
+# A serial monitor stamps a line when it next looks at its port.
+_ARRIVAL_DELAY = 0.05
 
 
-def is_stamp(cell: str) -> bool:
-    return ":" in cell or re.match(r"\d{4}-\d\d-\d\d", cell) is not None
+class Trust(IntEnum):
+    """Of several columns that could be the clock, the first in this order is taken."""
+
+    NAMED = 0
+    STAMPS = 1
+    STEPS_AS_EXPECTED = 2
+    RISES = 3
+    ROUGH = 4
+    NAMED_COUNTER = 5
+    COUNTS = 6
+    NAMED_ONLY = 7
 
 
-def stamp_intervals(rows: Sequence[Row], column: int) -> Array:
-    """Seconds from each row to the next. 01/02 may be either date, so across such dates they are unknown."""
-    days, seconds = zip(*(_stamp(row, column) for row in rows), strict=True)
-    return np.where(np.array(days[1:]) == np.array(days[:-1]), np.diff(seconds), np.nan)
+@dataclass(frozen=True)
+class Clock:
+    column: int
+    title: str  # to show in a sentence
+    trust: Trust
+    seconds: float | None = None  # in its unit, if that is known
+    increment: float | None = None  # from one step to the next, if it counts and tells no time
+    slack: float = 0.0  # by how many seconds a time may be off
+    is_guess: bool = False  # only its even steps speak for it
+
+    def duration(self, interval: float) -> str:
+        return f"{interval * self.seconds:.4g} s" if self.seconds else f"{interval:.4g}"
 
 
-def _stamp(row: Row, column: int) -> tuple[str, float]:
-    cell = row.cells[column]
-    if is_missing(cell):
-        return "", np.nan
-    try:
-        moment = datetime.fromisoformat(cell)
-        return "", (moment.replace(tzinfo=moment.tzinfo or UTC) - _EPOCH).total_seconds()
-    except ValueError:
-        found = _TIME_OF_DAY.fullmatch(cell)
-    if found is None:
-        raise ArgumentError(
-            f"line {row.line}: {quoted(cell)} is not a time; write a number, or 2030-01-31 12:00:00.5"
-        )
-    day, hour, minute, second, half = found.groups()
-    hours = int(hour) % 12 + 12 * (half.lower() == "pm") if half else int(hour)
-    return day, 3600 * hours + 60 * int(minute) + float((second or "0").replace(",", "."))
+# The first times in a column and their form, which is None if it holds no times.
+Preview = Callable[[int], tuple[Array, str | None]]
 
 
-def one_step_apart(
-    intervals: Array, joinable: NDArray[np.bool_], step: float | None, rows: Sequence[Row], column: int
-) -> NDArray[np.bool_]:
-    """Without a `step`, the log's usual interval is taken for it."""
-    known = joinable & ~np.isnan(intervals)
-    if not known.any():
-        return known
-    usual = float(np.quantile(intervals[known], 0.5, method="higher"))
-
-    def fault(at: NDArray[np.bool_], cause: str) -> ArgumentError:
-        before, after = rows[int(at.argmax())], rows[int(at.argmax()) + 1]
-        times = f"{quoted(before.cells[column])} to {quoted(after.cells[column])}"
-        return ArgumentError(f"line {after.line}: the time goes from {times}, {cause}")
-
-    if usual <= 0:
-        raise fault(
-            known & (intervals <= 0),
-            "and mostly does not rise; put the oldest row first, write the times with more digits, "
-            "or name another time_column (--time-column)",
-        )
-    fix = "give the sampling step in this column's unit as time_step (--time-step)"
-    early = known & (intervals > 0) & (intervals < 0.75 * usual)
-    if step is None and early.any():
-        raise fault(early, f"but most rows are {usual:g} apart; {fix}")
-    regular = known & (np.abs(intervals - (step or usual)) <= JITTER * (step or usual))
-    if step is not None and not regular.any():
-        raise fault(known, f"and no rows are one step of {step:g} apart; resample the log, or {fix}")
-    return regular
+def suggests_time(title: str) -> bool:
+    return bool(name_and_unit(title)[0] in _TIMES or _unit(title) or _TIME_WORD.search(folded(title)))
 
 
-def without_jitter(intervals: Array) -> float:
-    """The roundest number that is as near to the mean interval as the intervals themselves are."""
-    mean = float(intervals.mean())
-    slack = np.clip(np.abs(intervals - mean).max(), 1e-9 * mean, _MOST_ROUNDING * mean)
-    roundings = (float(f"{mean:.{digits}e}") for digits in range(12))
-    return next(rounded for rounded in roundings if abs(rounded - mean) <= slack)
+def share_near(intervals: Array, step: float, tolerance: float = JITTER) -> float:
+    return float(np.mean(np.abs(intervals - step) <= tolerance * abs(step))) if len(intervals) else 0.0
 
 
-def first_jump(intervals: Array, joinable: NDArray[np.bool_]) -> int | None:
-    """Where a column that mostly rises in even steps first does not."""
-    known = intervals[~np.isnan(intervals)]
-    usual = np.median(known) if len(known) >= 4 else 0.0
-    if usual <= 0 or np.mean(np.abs(known - usual) <= JITTER * usual) < 0.75:
+def usual_interval(intervals: Array) -> float:
+    return float(np.quantile(intervals, 0.5, method="higher")) if len(intervals) else 0.0
+
+
+def direction(times: Array) -> int:
+    """1 or -1 if most changes go that way, and else 0."""
+    signs = np.sign(_intervals(times))
+    return int(np.sign(signs.sum())) if 2 * abs(signs.sum()) >= np.count_nonzero(signs) else 0
+
+
+def find_clock(sheet: Sheet, preview: Preview, step: float | None, options: LogOptions) -> Clock | None:
+    """`step` is the sampling time in seconds, if one is expected."""
+    if options.time_column == "":
         return None
-    jumps = joinable & (np.abs(intervals - usual) > usual / 2)
-    return int(jumps.argmax()) if jumps.any() else None
+    if options.time_column:
+        column = sheet.header.take_named(options.time_column, "time_column")
+        return _Candidate(sheet, column, *preview(column)).as_chosen()
+    candidates = (_Candidate(sheet, i, *preview(i)) for i in sheet.header.free)
+    ranked = [(clock.trust, each.rank, clock) for each in candidates if (clock := each.as_clock(step))]
+    if not ranked:
+        return None
+    clock = min(ranked, key=lambda entry: entry[:2])[2]
+    sheet.header.taken.add(clock.column)
+    return clock
+
+
+def stays_a_clock(clock: Clock, times: Array) -> bool:
+    """A signal may ramp for as long as the first rows last."""
+    intervals = _intervals(times)
+    usual = usual_interval(intervals)
+    return not clock.is_guess or (usual != 0 and share_near(intervals, usual) >= 0.5)
+
+
+def own_clocks(sheet: Sheet, clock: Clock, wanted: Sequence[str]) -> list[int]:
+    """The column of each signal's times, as in `time,speed,time,force`; or none if they share one."""
+
+    def stem(column: int) -> set[str]:
+        words = set(re.findall(r"[^\W\d]+", folded(sheet.header.cells[column])))
+        return words - {word for name in wanted for word in folded(name).split()}
+
+    twins = [i for i in (clock.column, *sheet.header.free) if stem(i) and stem(i) == stem(clock.column)]
+    nearest = [max((i for i in twins if i < column), default=-1) for column in sheet.columns]
+    return nearest if min(nearest) >= 0 and len(set(nearest)) > 1 else []
+
+
+class _Candidate:
+    def __init__(self, sheet: Sheet, column: int, times: Array, form: str | None) -> None:
+        self._column, self._times, self._form = column, times, form
+        self._title = sheet.header.cells[column]
+        self._name = name_and_unit(self._title)[0]
+        self._is_arrival = column == sheet.arrival_column
+        self._intervals = _intervals(times) * (direction(times) or 1)
+        self._usual = usual_interval(self._intervals)
+        self._seconds = _unit(self._title) or SECONDS.get(sheet.units.get(column, "")) or _unix_unit(times)
+        if form in ("stamp", "unit"):
+            self._seconds = 1.0
+        self._is_first = column == 0 or self._title == "(index)"
+        self._shown = (
+            quoted(self._title) if self._title and not self._title.isdigit() else f"column {column + 1}"
+        )
+        self.rank = _TIMES.index(self._name) if self._name in _TIMES else len(_TIMES)
+
+    def as_chosen(self) -> Clock:
+        if self._name in COUNTERS and not self._seconds:
+            return Clock(self._column, self._shown, Trust.NAMED_COUNTER, increment=1.0)
+        return self._rough() or Clock(self._column, self._shown, Trust.NAMED, self._seconds)
+
+    def as_clock(self, step: float | None) -> Clock | None:
+        runs, is_even = direction(self._times) != 0, share_near(self._intervals, self._usual) >= 0.75
+        if self._name in _TIMES:
+            if len(self._times) and np.isnan(self._times).all():
+                return None
+            # T may be a temperature.
+            is_likely = runs and (is_even or self._title != "T")
+            return self.as_chosen() if is_likely else self._as(Trust.NAMED_ONLY)
+        if not runs or _RAMP_WORD.search(self._name):
+            return None
+        if self._form == "stamp":
+            return self._rough() or (self._as(Trust.STAMPS) if self._usual > 0 else None)
+        if self._name in COUNTERS and not self._seconds:
+            return self.as_chosen()
+        return self._by_values(step) if self._usual > 0 else None
+
+    def _by_values(self, step: float | None) -> Clock | None:
+        count, usual, is_falling = len(self._intervals), self._usual, direction(self._times) < 0
+        is_timely = bool(self._seconds or (suggests_time(self._title) and not _COUNT_WORD.search(self._name)))
+        units = [self._seconds] if self._seconds else _USUAL_UNITS
+        unit = next((each for each in units if step and abs(usual * each - step) <= JITTER * step), None)
+        if is_timely or self._is_first or unit == 1:
+            is_clock = count >= 2 and share_near(self._intervals, usual) >= 0.6
+            is_clock |= is_timely and count >= 10 and bool(np.mean(self._intervals > 0) >= 0.95)
+        else:
+            is_clock = count >= 3 and share_near(self._intervals, usual, 0.001) >= 0.75
+        if not is_clock:
+            return None
+        is_row_number = not self._title and usual.is_integer() and unit is None
+        if not is_timely and (usual == 1 or is_row_number):
+            counter = Clock(self._column, self._shown, Trust.COUNTS, increment=usual, is_guess=True)
+            return None if is_falling else counter
+        if is_falling and not (is_timely or self._is_first or unit):
+            return None
+        trust = Trust.STEPS_AS_EXPECTED if unit or (is_timely and not step) else Trust.RISES
+        return Clock(self._column, self._shown, trust, self._seconds or unit, is_guess=not is_timely)
+
+    def _rough(self) -> Clock | None:
+        """Stamps that are too coarse or too late to show each step."""
+        if self._is_arrival:
+            return Clock(self._column, "the monitor's stamps", Trust.ROUGH, 1.0, slack=_ARRIVAL_DELAY)
+        tick = usual_interval(self._intervals[self._intervals > 0])
+        if self._form == "stamp" and tick in (1, 60) and np.mean(self._intervals == 0) > 0.25:
+            return Clock(self._column, self._shown, Trust.ROUGH, 1.0, slack=tick)
+        return None
+
+    def _as(self, trust: Trust) -> Clock:
+        return Clock(self._column, self._shown, trust, self._seconds)
+
+
+def _intervals(times: Array) -> Array:
+    return np.diff(times[~np.isnan(times)])
+
+
+def _unit(title: str) -> float | None:
+    name, unit = name_and_unit(title)
+    *words, last = name.split() or [""]
+    # A lone h or s is more often a height or a path, and `speed min` a limit.
+    is_unit = len(last) > 3 or last == "ms" or bool(words and (words[-1] == "t" or _TIME_WORD.search(name)))
+    return SECONDS.get(unit or (last if is_unit else ""))
+
+
+def _unix_unit(times: Array) -> float | None:
+    first = times[~np.isnan(times)][:1]
+    earliest, latest = _UNIX_TIMES
+    return next((unit for unit in _USUAL_UNITS[:4] if any(earliest < t * unit < latest for t in first)), None)

@@ -1,15 +1,24 @@
-"""Data frames and mappings as rows of cells, so that they are read by the same rules as a file."""
+"""Data frames and mappings as sheets, so that they are read by the same rules as a file."""
 
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from datetime import timedelta
+from functools import cache, partial
 from typing import Any, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from tubegen.errors import ArgumentError
-from tubegen.files.cells import Row
-from tubegen.files.log_header import Header
+from tubegen.files.log_header import Header, is_column_number
+from tubegen.files.log_long import long_sheet
+from tubegen.files.log_options import LogOptions
+from tubegen.files.log_sheet import PREVIEW_ROWS, Batch, Cells, Sheet
+
+_BATCH_ROWS = 50_000
+
+# Each column's title, and what fetches it. A column that is not needed is fetched once, for a look.
+Columns = Sequence[tuple[str, Callable[[], Any]]]
 
 
 class Frame(Protocol):
@@ -21,53 +30,116 @@ class Frame(Protocol):
     def __getitem__(self, title: Any, /) -> Any: ...
 
 
-def as_rows(log: Frame | Mapping[Any, Any]) -> tuple[Header, list[Row]]:
+def columns_of(log: Any) -> Columns:
+    """Of a mapping, a record array, or a frame of pandas, polars or Arrow."""
+    if hasattr(log, "collect_schema") and hasattr(log, "collect"):  # polars' lazy frame
+        log = log.collect()
+    if isinstance(log, Mapping):
+        titles = list(log)
+    elif isinstance(log, np.ndarray) and log.dtype.names:
+        titles = list(log.dtype.names)
+    elif hasattr(log, "columns"):
+        titles = list(log.column_names if hasattr(type(log), "column_names") else log.columns)
+    else:
+        raise ArgumentError(
+            f"must be a file's name, a data frame, or a mapping from names to columns; got {log!r:.80}"
+        )
+    # pandas may have titles of several levels.
+    names = [
+        "/".join(filter(None, map(str, each))) if isinstance(each, tuple) else str(each) for each in titles
+    ]
+    return [(name, partial(log.__getitem__, title)) for name, title in zip(names, titles, strict=True)] + [
+        (title, partial(lambda level: level, level)) for title, level in _index(log, names)
+    ]
+
+
+def frame_sheet(columns: Columns, wanted: Sequence[str], options: LogOptions) -> Sheet:
     """Each row's number, counted from 1, stands in for its line."""
-    titles = list(log if isinstance(log, Mapping) else log.columns)
-    if not any(map(str, titles)):
+    header = Header(0, [title for title, _ in columns], "\t")
+    if not any(header.cells):
         raise ArgumentError("has no columns; give one for each signal")
-    columns = [_column(str(title), log[title]) for title in titles] + _index(log)
-    (first_title, first), *others = columns
-    for title, cells in others:
-        if len(cells) != len(first):
+
+    def fetched(index: int) -> NDArray[Any]:
+        return _array(columns[index][0], columns[index][1]())
+
+    titles = [name for name in wanted if not is_column_number(name)]
+    found = header.take(titles, paths=True)
+    sheet = None
+    if titles and not header.taken:
+        sheet = long_sheet(header, lambda i: _preview(partial(fetched, i)), titles, options)
+    if sheet is None:
+        header.require_all(titles, found)
+        sheet = Sheet(header, header.with_numbered(wanted, found), None)
+    sheet.batches = _batches(header, sheet.columns[0], fetched)
+    return sheet
+
+
+def _batches(header: Header, key: int, fetched: Callable[[int], NDArray[Any]]) -> Iterator[Batch]:
+    kept = cache(fetched)
+    count = len(kept(key))
+
+    def cells(rows: slice, index: int) -> Cells:
+        column = kept(index) if index in header.taken else fetched(index)
+        if len(column) != count:
             raise ArgumentError(
-                f"{title!r} has {len(cells)} rows, but {first_title!r} has {len(first)}; "
+                f"{header.cells[index]!r} has {len(column)} rows, but {header.cells[key]!r} has {count}; "
                 "give columns of equal length"
             )
-    rows = zip(*(cells for _, cells in columns), strict=True)
-    header = Header(0, [title for title, _ in columns], "\t")
-    return header, [Row(number, list(cells)) for number, cells in enumerate(rows, 1)]
+        return _cells(column[rows])
+
+    starts = [0, *range(PREVIEW_ROWS, count, _BATCH_ROWS)] if count else []
+    for start, stop in zip(starts, [*starts[1:], count], strict=False):
+        none = np.zeros(stop - start, np.int32)
+        yield Batch(np.arange(start, stop) + 1, partial(cells, slice(start, stop)), none, none)
 
 
-def _index(log: object) -> list[tuple[str, list[str]]]:
+def _preview(fetch: Callable[[], NDArray[Any]]) -> list[str]:
+    try:
+        return [_cell(value) for value in fetch()[:PREVIEW_ROWS]]
+    except ArgumentError:
+        return []
+
+
+def _index(log: object, titles: Sequence[str]) -> list[tuple[str, object]]:
     """pandas keeps the times apart from the columns, or else numbers that show where rows were dropped."""
     index = getattr(log, "index", None)
     if index is None or callable(index):
         return []
     depth = getattr(index, "nlevels", 1)
     levels = [index] if depth == 1 else [index.get_level_values(level) for level in range(depth)]
-    titles = {str(title).lower() for title in getattr(log, "columns", ())}
     titled = ((_level_title(level), level) for level in levels)
-    return [_column(title, level) for title, level in titled if title and title.lower() not in titles]
+    return [
+        (title, level) for title, level in titled if title and title.lower() not in map(str.lower, titles)
+    ]
 
 
 def _level_title(level: object) -> str:
-    labels, name = np.asarray(level), getattr(level, "name", None)
+    labels, name = _array("index", level), getattr(level, "name", None)
     if labels.dtype.kind in "mM" or any(hasattr(label, "isoformat") for label in labels[:1]):
         return "time"
-    if name is None and labels.dtype.kind in "iu" and 2 * np.sum(np.diff(labels) == 1) > len(labels):
-        return "index"
-    return "" if name is None else str(name)
+    if name is not None:
+        return str(name)
+    if labels.dtype.kind in "iu":
+        return "index" if 2 * np.sum(np.diff(labels) == 1) > len(labels) else ""
+    return "(index)"
 
 
-def _column(title: str, column: Any) -> tuple[str, list[str]]:
+def _array(title: str, column: Any) -> NDArray[Any]:
+    # As objects, pandas' stamps with a time zone would take a hundred times as long.
+    has_zone = getattr(getattr(column, "dtype", None), "tz", None) is not None
     try:
-        values = np.asanyarray(column)
-    except ValueError:
+        values: NDArray[Any] = np.asanyarray(column.values if has_zone else column)
+    except (TypeError, ValueError):
         values = np.empty(())
     if values.ndim == 0 or values.size != len(values):
         raise ArgumentError(f"{title!r} is not one column; give one value for each row, and each title once")
-    return title, [_cell(value) for value in values.flat]
+    return values.reshape(-1) if np.ma.isMaskedArray(values) else np.asarray(values).reshape(-1)
+
+
+def _cells(values: NDArray[Any]) -> Cells:
+    if values.dtype.kind in "biufmM" and not np.ma.isMaskedArray(values):
+        return values
+    return [value if type(value) is str else _cell(value) for value in values]
 
 
 def _cell(value: object) -> str:
@@ -77,4 +149,6 @@ def _cell(value: object) -> str:
         return str(np.datetime64("2000-01-01T00:00:00") + np.timedelta64(value))
     if isinstance(value, bool | np.bool_ | numbers.Integral):
         return str(int(value))
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
     return repr(float(value)) if isinstance(value, numbers.Real) else str(value).strip()

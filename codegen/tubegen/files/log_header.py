@@ -1,4 +1,4 @@
-"""Finds a log's header, and with it the encoding, the delimiter and the columns."""
+"""A log's header, and the search for it by the names that it must hold."""
 
 import re
 import unicodedata
@@ -7,14 +7,15 @@ from dataclasses import dataclass, field
 from itertools import islice
 
 from tubegen.errors import ArgumentError
-from tubegen.files.cells import DELIMITERS, Row, folded, quoted, split
-from tubegen.files.storage import decode, has_undecoded, legible
+from tubegen.files.cells import DELIMITERS, folded, quoted, split
+from tubegen.files.storage import legible
+
+NAMING_FIX = "name the columns so, or map them with the option columns (--column NAME=HEADER)"
 
 _SEARCHED_LINES = 200
-# One of these is used only if it spells the wanted names. Numbers read the same in all.
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp850", "mac_roman", "cp932", "gbk", "cp949")
 _DATA = re.compile(r"(^|[\s,;|\"])[+\u2212-]?\.?\d.*[\s,;|\"][+\u2212-]?\.?\d")
 _WITH_UNIT = re.compile(r"(.+?) ?[\[(]([^\[\]()]*)[\])]")
+_PATH = re.compile(r"\S*[/.:\\]([^/.:\\]+)")
 
 
 def is_column_number(name: str) -> bool:
@@ -32,6 +33,13 @@ def name_and_unit(cell: str) -> tuple[str, str]:
     return (found[1], found[2]) if found else (name, "")
 
 
+def spellings(cell: str) -> tuple[str, str, str, str]:
+    """The names that choose a column, nearest first. The last makes `speed` of `/cart/speed`."""
+    bare = name_and_unit(cell)[0]
+    path = _PATH.fullmatch(without_unit(cell)[-200:])
+    return cell, folded(cell), bare, folded(path[1]) if path else bare
+
+
 @dataclass
 class Header:
     line: int  # 0 if no line holds the cells
@@ -39,22 +47,20 @@ class Header:
     delimiter: str
     taken: set[int] = field(default_factory=set)
 
-    def take(self, names: Sequence[str]) -> list[int | None]:
+    def take(self, names: Sequence[str], paths: bool = False) -> list[int | None]:
         """The free column of each name. An exact match comes first, so `v` and `V` can be told apart."""
         found: list[int | None] = [None] * len(names)
-        spellings = (
-            (self.cells, list(names)),
-            ([folded(cell) for cell in self.cells], [folded(name) for name in names]),
-            ([name_and_unit(cell)[0] for cell in self.cells], [folded(name) for name in names]),
-        )
-        for cells, wanted in spellings:
+        spelt = [spellings(cell) for cell in self.cells]
+        for level in range(4 if paths else 3):
+            cells, wanted = [each[level] for each in spelt], list(map(folded, names) if level else names)
             waiting = [index for index, column in enumerate(found) if column is None]
             for index in waiting:
                 matches = [i for i, cell in enumerate(cells) if cell == wanted[index] and i not in self.taken]
                 if matches and (matches[1:] or sum(wanted[i] == wanted[index] for i in waiting) > 1):
                     raise ArgumentError(
-                        f"line {self.line}: {names[index]!r} and {quoted(self.cells[matches[-1]])} "
-                        "match in more than one way; give each column a name of its own"
+                        f"{self.place}{names[index]!r} and {quoted(self.cells[matches[-1]])} "
+                        "match in more than one way; give each column a name of its own, or choose one with "
+                        "the option columns (--column NAME=HEADER)"
                     )
                 if matches:
                     found[index] = matches[0]
@@ -84,53 +90,47 @@ class Header:
         self.taken.add(column)
         return column
 
+    def with_numbered(self, wanted: Sequence[str], titled: Iterable[int | None]) -> list[int]:
+        """The column of each that is wanted, given the columns of those that are not numbers."""
+        remaining = (column for column in titled if column is not None)
+        return [self.take_numbered(name) if is_column_number(name) else next(remaining) for name in wanted]
+
+    @property
+    def place(self) -> str:
+        return f"line {self.line}: " if self.line else ""
+
+    def require_all(self, names: Sequence[str], columns: Sequence[int | None]) -> None:
+        if missing := [name for name, column in zip(names, columns, strict=True) if column is None]:
+            raise ArgumentError(
+                f"{self.place}the header lacks {', '.join(missing)} (its other columns: "
+                f"{', '.join(self.unused) or 'none':.1000}); {NAMING_FIX}"
+            )
+
+    @property
+    def free(self) -> list[int]:
+        return [column for column in range(len(self.cells)) if column not in self.taken]
+
     @property
     def unused(self) -> list[str]:
-        return [legible(cell) for i, cell in enumerate(self.cells) if cell and i not in self.taken]
+        return [legible(self.cells[column]) for column in self.free if self.cells[column]]
 
 
-def find_header(
-    raw: bytes, names: Sequence[str], encoding: str | None
-) -> tuple[Header, list[int], list[Row]]:
-    """The line above the data that has all of `names`, their columns, and the rows below it."""
+def find_header(text: str, names: Sequence[str], paths: bool) -> tuple[Header, list[int | None]] | None:
+    """The line above the data that has all of `names`, or else the most of them, and their columns."""
+    lines = text.split("\n", _SEARCHED_LINES + 5)
     nearest: tuple[Header, list[int | None]] | None = None
-    for text in _readings(raw, encoding):
-        lines = text.split("\n", _SEARCHED_LINES)
-        full: tuple[Header, list[int]] | None = None
-        for header in _candidates(lines):
-            if full and any(_DATA.search(line) for line in lines[full[0].line : header.line - 1]):
-                break
-            if full and header.line == full[0].line:
-                continue
-            columns = header.take(names)
-            if None not in columns:  # it may yet prove to be a title that lists the names
-                full = header, [column for column in columns if column is not None]
-            elif header.taken and (nearest is None or len(header.taken) > len(nearest[0].taken)):
-                nearest = header, columns
-        if full:
-            header = full[0]
-            return *full, list(split("\n".join(lines[header.line :]), header.delimiter, header.line + 1))
-    fix = "name the columns so, or map them with the option columns (--column NAME=HEADER)"
-    if has_undecoded(text := decode(raw, encoding)):
-        fix += ". The file is not UTF-8, so give its encoding (--encoding)"
-    if not text.strip():
-        raise ArgumentError("is empty; give a header and a row for each step")
-    if nearest is None:
-        first = text.strip().partition("\n")[0]
-        raise ArgumentError(f"has no header with {', '.join(names)} (it starts {quoted(first)}); {fix}")
-    header, columns = nearest
-    missing = [name for name, column in zip(names, columns, strict=True) if column is None]
-    raise ArgumentError(
-        f"line {header.line}: the header lacks {', '.join(missing)} "
-        f"(its other columns: {', '.join(header.unused) or 'none'}); {fix}"
-    )
-
-
-def _readings(raw: bytes, encoding: str | None) -> Iterator[str]:
-    yield (text := decode(raw, encoding))
-    if encoding is None and has_undecoded(text):
-        for page in _CODE_PAGES:
-            yield decode(raw, page)
+    full: tuple[Header, list[int | None]] | None = None
+    for header in _candidates(lines):
+        if full and any(_DATA.search(line) for line in lines[full[0].line : header.line - 1]):
+            break
+        if full and header.line == full[0].line:
+            continue
+        columns = header.take(names, paths)
+        if None not in columns:  # it may yet prove to be a title that lists the names
+            full = header, columns
+        elif header.taken and (nearest is None or len(header.taken) > len(nearest[0].taken)):
+            nearest = header, columns
+    return full or nearest
 
 
 def _candidates(lines: Sequence[str]) -> Iterator[Header]:

@@ -6,10 +6,10 @@ from itertools import islice
 from statistics import median_high
 
 from tubegen.errors import ArgumentError
-from tubegen.files.cells import DELIMITERS, Row, folded, is_comment, is_missing, is_number, quoted, split
-from tubegen.files.log_clock import SPELLED_SECONDS, is_stamp
+from tubegen.files.cell_numbers import is_missing, is_number
+from tubegen.files.cell_times import SECONDS, is_time
+from tubegen.files.cells import DELIMITERS, Row, folded, is_comment, quoted, split
 from tubegen.files.log_header import Header, is_column_number
-from tubegen.files.storage import decode
 
 _SAMPLED_LINES = 500
 _UNIT = re.compile(
@@ -17,9 +17,13 @@ _UNIT = re.compile(
 )
 
 
-def find_layout(raw: bytes, encoding: str | None) -> tuple[Header, list[Row]]:
-    """The header and the rows below it. Without one, the columns' numbers stand in for it, at line 0."""
-    lines = decode(raw, encoding).split("\n")
+def is_unit(cell: str) -> bool:
+    return _UNIT.fullmatch(folded(cell)) is not None or folded(cell) in SECONDS
+
+
+def find_layout(text: str) -> tuple[Header, int]:
+    """The header, and the count of lines above the rows. Without one, numbers stand in for it, at line 0."""
+    lines = text.split("\n")
     sample = list(islice((line for line in lines if line.strip() and not is_comment(line)), _SAMPLED_LINES))
     if not sample:
         raise ArgumentError("is empty; give a row for each step")
@@ -31,12 +35,12 @@ def find_layout(raw: bytes, encoding: str | None) -> tuple[Header, list[Row]]:
     ]
     first = _first_data(lines, delimiter, numeric)
     header = _header(lines, first, delimiter, numeric)
-    start = header.line if header else first
-    below = list(split("\n".join(lines[start:]), delimiter, start + 1))
     # A sparse last column counts if the other rows keep a place for it.
     full = median_high(len(cells) for cells in rows)
     width = max(width, *(min(_width(cells), full) for cells in rows))
-    return header or Header(0, [str(i + 1) for i in range(width)], delimiter), below
+    return (
+        (header, header.line) if header else (Header(0, [str(i + 1) for i in range(width)], delimiter), first)
+    )
 
 
 def _cells(line: str, delimiter: str) -> list[str]:
@@ -48,7 +52,7 @@ def _width(cells: Sequence[str]) -> int:
 
 
 def _is_value(cell: str) -> bool:
-    return is_number(cell) or (cell[:1].isdigit() and is_stamp(cell))
+    return is_number(cell) or (cell[:1].isdigit() and is_time(cell))
 
 
 def _delimiter(sample: Sequence[str]) -> str:
@@ -104,7 +108,7 @@ def _header(lines: Sequence[str], first: int, delimiter: str, numeric: Sequence[
         if not fits or _width(cells) <= numeric[-1]:
             break
         found = Header(index + 1, cells, delimiter)
-        if not all(_UNIT.fullmatch(folded(cell)) or folded(cell) in SPELLED_SECONDS for cell in cells):
+        if not all(map(is_unit, cells)):
             break
     return found
 

@@ -1,10 +1,6 @@
-"""The rows below a log's header. Two of them follow one another only if nothing speaks against it."""
+"""A log's rows in the order of time. Two of them follow one another only if nothing speaks against it."""
 
-import re
-from collections.abc import Sequence
-from contextlib import suppress
-from itertools import pairwise
-from typing import NamedTuple
+from collections.abc import Collection, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,200 +8,182 @@ from numpy.typing import NDArray
 from tubegen.arrays import Array
 from tubegen.errors import ArgumentError
 from tubegen.files import log_clock
-from tubegen.files.cells import Row, as_numbers, folded, is_comment, is_missing, is_number, quoted
-from tubegen.files.log_header import Header, name_and_unit
+from tubegen.files.cells import quoted
+from tubegen.files.log_clock import JITTER, NO_CLOCK, Clock, Trust, usual_interval
+from tubegen.files.log_columns import Rows, read_columns
 from tubegen.files.log_options import LogOptions
-from tubegen.files.storage import legible
+from tubegen.files.log_order import put_in_order
+from tubegen.files.log_sheet import Mask, Sheet
+from tubegen.files.resampling import evened_out, resample
 
-_TIMES = ("time", "t", "timestamp", "time stamp", "datetime", "date time", "seconds")
-_TIMES_WITH_UNIT = tuple(f"{name} {unit}" for name in ("time", "t") for unit in log_clock.SECONDS)
-_COUNTERS = ("step", "timestep", "time step", "k", "sample", "index")
-_EPISODES = tuple(
-    name + suffix
-    for name in ("episode", "run", "trial", "experiment", "trajectory", "batch", "segment")
-    for suffix in ("", " id")
-)
-_ENDS = ("done", "terminated", "truncated", "terminal")
-_NO = re.compile(r"0([.,]0*)?(e\+0+)?|false|no|", re.IGNORECASE)
-_SUMMARIES = frozenset(("total", "totals", "sum", "mean", "average"))
-
-Mask = NDArray[np.bool_]
-
-
-class Clock(NamedTuple):
-    column: int
-    intervals: Array  # from each row to the next
-    unit: str  # as the header gives it, or empty
-    counts_steps: bool
+_BOUNDARY = "an episode boundary"
+_STEP_FIX = "give the sampling step in this column's unit as time_step (--time-step)"
 
 
 class Table:
-    """`joined` says for each row whether the next follows it, and `cuts` counts why not, by cause.
+    """`joined` says for each row whether the next follows it, and `cuts` counts why not, by cause."""
 
-    If the rows are `paired`, each holds its own successor, and `joined` says whether it may be used.
-    """
-
-    def __init__(
-        self,
-        header: Header,
-        columns: Sequence[int],
-        below: Sequence[Row],
-        options: LogOptions,
-        paired: bool = False,
-    ) -> None:
-        self._header, self._columns, self._options = header, columns, options
-        self.rows: list[Row] = []
-        self.units: dict[int, str] = {}  # by column, from a row of their own
-        # For each row, what stands between it and the row before.
-        self._blank_lines: list[int] = []
-        self._follows_header: list[bool] = []
-        self._collect(below)
-        commas = (
-            "," in cell and "." not in cell
-            for row in self.rows[:100]
-            for cell in (row.cells[i] for i in columns)
-        )
-        self._decimal = "," if any(commas) else "."
+    def __init__(self, sheet: Sheet, wanted: Sequence[str], step: float | None, options: LogOptions) -> None:
+        """`step` is the sampling time in seconds, if one is expected."""
+        self._options, self._names, self.remarks = options, wanted, sheet.remarks
+        rows = read_columns(sheet, wanted, step, options)
+        if rows.clock and not log_clock.stays_a_clock(rows.clock, _times_of_first_signal(rows)):
+            sheet.header.taken.discard(rows.clock.column)
+            rows.clock = None
+        put_in_order(rows, wanted, self.remarks)
+        require_numbers(rows.values, wanted)
+        self.values, self.lines, self.clock, self._times = rows.values, rows.lines, rows.clock, rows.times
         self.cuts: dict[str, int] = {}
-        self.joined = np.ones(max(len(self.rows) - (not paired), 0), dtype=bool)
+        self.joined = np.ones(len(self.lines) - 1, dtype=bool)
+        self._miscounted = np.zeros_like(self.joined)
+        for kind, entries in sorted(rows.marks, key=lambda mark: mark[0] == "blank"):
+            self._cut_at(kind, entries)
+        tells_time = self.clock and (options.time_step or not self.clock.increment)
+        if not tells_time and (options.time_step or options.resample):
+            option = "time_step" if options.time_step else "resample"
+            raise ArgumentError(f"{option} needs a time column; name it with time_column (--time-column)")
+        if self.clock and self.clock.trust not in (Trust.NAMED, Trust.NAMED_COUNTER, Trust.NAMED_ONLY):
+            self.remarks.notes.append(_clock_note(self.clock))
 
-    def values(self, further_columns: Sequence[int] = ()) -> Array:
-        """The wanted columns and then the further ones, with NaN where a cell is empty."""
-        values = self._numbers([*self._columns, *further_columns])
-        for column in np.array(self._columns)[np.isnan(values[:, : len(self._columns)]).all(axis=0)]:
-            raise ArgumentError(f"the column {quoted(self._header.cells[column])} has no numbers; fill it in")
-        return values
+    @property
+    def intervals(self) -> Array:
+        """Between rows that are joined so far, in the clock's unit."""
+        intervals = np.diff(self._times)
+        return intervals[self.joined & ~np.isnan(intervals)]
 
-    def _collect(self, below: Sequence[Row]) -> None:
-        header, blank_line, follows_header = self._header, 0, True
-        width = max(i for i, cell in enumerate(header.cells) if cell) + 1
-        titles = [folded(cell) for cell in header.cells[:width]]
-        for row in below:
-            if row.cells and not is_number(row.cells[min(len(row.cells) - 1, self._columns[0])]):
-                if [folded(cell.lstrip("#%")) for cell in row.cells[:width]] == titles:
-                    follows_header = True
-                    continue
-                if follows_header and self._holds_units(row):
-                    self.units = {i: folded(cell).strip("[]()") for i, cell in enumerate(row.cells)}
-                    continue
-            if row.is_blank or is_comment(header.delimiter.join(row.cells)):
-                blank_line = blank_line or row.line
-                continue
-            if len(row.cells) < width or any(row.cells[width:]):
-                raise ArgumentError(
-                    f"line {row.line} has {len(row.cells)} cells, from {quoted(row.cells[0])} on, "
-                    f"but the header has {width}; mend or remove the line. A number that holds the "
-                    "delimiter needs quotes"
-                )
-            self.rows.append(row)
-            self._blank_lines.append(blank_line)
-            self._follows_header.append(follows_header)
-            blank_line, follows_header = 0, False
-        for row in self.rows[-1:]:
-            if row.cells[0].lower().rstrip(":") in _SUMMARIES:
-                raise ArgumentError(f"line {row.line}: {quoted(row.cells[0])} starts a summary; remove it")
+    @property
+    def reason_to_resample(self) -> str | None:
+        if self._has_own_clocks:
+            return "the signals are on their own clocks"
+        if self.clock and self._options.resample:
+            return f"the rows are about {self.clock.duration(usual_interval(self.intervals))} apart"
+        return None
 
-    def _holds_units(self, row: Row) -> bool:
-        cells = [row.cells[column] for column in self._columns if column < len(row.cells)]
-        return not any(map(is_number, row.cells)) and not any(
-            cell[:1].isdigit() for cell in cells if "/" not in cell
-        )
+    @property
+    def _has_own_clocks(self) -> bool:
+        """Whether the signals seldom share a row."""
+        full = ~np.asarray(np.isnan(self.values).any(axis=1))
+        is_rare = 2 * full.sum() <= len(full) and 2 * np.sum(full[1:] & full[:-1]) <= full.sum()
+        return self.clock is not None and len(full) > 2 and bool(is_rare)
 
-    def _numbers(self, columns: Sequence[int], likely: str | None = None) -> Array:
-        fix = "give the decimal mark as decimal (--decimal)"
-        values = as_numbers(self.rows, columns, self._header.delimiter, self._options.decimal, fix, likely)
-        for i, j in np.argwhere(np.isinf(values)):
-            raise ArgumentError(
-                f"line {self.rows[i].line}: {quoted(self.rows[i].cells[columns[j]])} is infinite; "
-                "empty the cell to leave it out"
-            )
-        return values
-
-    def _column(self, column: int) -> Array:
-        return self._numbers([column], self._decimal)[:, 0]
-
-    def cut(self, cause: str, where: Mask | Sequence[bool]) -> None:
+    def cut(self, cause: str, where: Mask) -> None:
         if count := int(np.count_nonzero(self.joined & where)):
             self.cuts[cause] = self.cuts.get(cause, 0) + count
-            self.joined &= np.logical_not(where)
+            self.joined &= ~where
 
-    def cut_episodes(self) -> None:
-        cause, header, named = "an episode boundary", self._header, self._options.episode_column
-        self.cut("a repeated header", self._follows_header[1:])
-        if named is not None:
-            columns = [header.take_named(named, "episode_column")] if named else []
-        else:
-            columns = header.take_any(_EPISODES)
-        for column in columns:
-            labels = list(pairwise(row.cells[column] for row in self.rows))
-            self.cut("an empty cell", [is_missing(one) or is_missing(other) for one, other in labels])
-            self.cut(cause, [one != other for one, other in labels])
-        for column in header.take_any(_ENDS):
-            self.cut(cause, self._flags(column)[:-1])
-        for column in header.take_any(["reset"]):  # it may mark the last row or the first
-            flags = self._flags(column)
-            self.cut(cause, flags[:-1] | flags[1:])
-
-    def _flags(self, column: int) -> Mask:
-        """Anything but a plain no counts as yes."""
-        return np.array([not _NO.fullmatch(row.cells[column]) for row in self.rows])
-
-    def find_clock(self) -> Clock | None:
-        """Also cuts where a counter beside the clock starts again."""
-        header, options = self._header, self._options
-        if options.time_column == "":
-            return None
-        times = [header.take_named(options.time_column, "time_column")] if options.time_column else []
-        for name in (*_TIMES, *_TIMES_WITH_UNIT):
-            times = times or header.take_any([name])
-        counters = [] if options.time_column else header.take_any(_COUNTERS)
-        if not times and not counters:
-            self._require_no_clock()
-            return None
-        for counter in counters[not times :]:  # a count that starts again marks an episode
-            self.cut("an episode boundary", np.diff(self._column(counter)) < 0)
-        column = (times or counters)[0]
-        name, unit = name_and_unit(header.cells[column])
-        if any(log_clock.is_stamp(row.cells[column]) for row in self.rows[:10]):
-            return Clock(column, log_clock.stamp_intervals(self.rows, column), "s", name in _COUNTERS)
-        last_word = name.rpartition(" ")[2]
-        unit = unit or (last_word if last_word in log_clock.SPELLED_SECONDS else "")
-        return Clock(column, np.diff(self._column(column)), unit, name in _COUNTERS)
-
-    def cut_jumps(self, clock: Clock, step: float | None) -> None:
-        """`step` is in the clock's unit, and yields to the option `time_step`."""
-        step = self._options.time_step or (1.0 if clock.counts_steps else step)
-        regular = log_clock.one_step_apart(clock.intervals, self.joined, step, self.rows, clock.column)
-        self.cut("a jump in time", ~regular)
-
-    def _require_no_clock(self) -> None:
-        """A time column under a name that is not known must not hide its jumps."""
-        if self._options.time_step is not None:
-            raise ArgumentError("time_step needs a time column; name it with time_column (--time-column)")
-        for column in set(range(min(len(row.cells) for row in self.rows))) - self._header.taken:
-            intervals = np.empty(0)
-            with suppress(ArgumentError):
-                is_stamp = log_clock.is_stamp(self.rows[0].cells[column])
-                intervals = (
-                    log_clock.stamp_intervals(self.rows, column)
-                    if is_stamp
-                    else np.diff(self._column(column))
-                )
-            if (jump := log_clock.first_jump(intervals, self.joined)) is not None:
-                row, title = self.rows[jump + 1], legible(self._header.cells[column])
+    def _cut_at(self, kind: str, entries: NDArray[np.generic]) -> None:
+        before, after = entries[:-1].astype(float), entries[1:].astype(float)
+        if kind == "header":
+            self.cut("a repeated header", before != after)
+        elif kind == "episode":
+            self.cut("an empty cell", np.minimum(before, after) < 0)
+            self.cut(_BOUNDARY, before != after)
+        elif kind == "end":
+            self.cut(_BOUNDARY, before > 0)
+        elif kind == "reset":  # it may mark the last row or the first
+            self.cut(_BOUNDARY, before + after > 0)
+        elif kind == "counter":  # a frame's row numbers fall once its rows are reversed
+            counts = (after - before) * (log_clock.direction(entries.astype(float)) or 1)
+            self.cut(_BOUNDARY, counts < 0)
+            if self.clock and self.clock.trust is Trust.ROUGH and usual_interval(counts) == 1:
+                self._miscounted |= counts != 1
+        elif self._options.blank_rows == "gap":
+            self.cut("a blank row", before != after)
+        elif self._options.blank_rows is None and self.clock is None:
+            for line in np.maximum(before, after)[self.joined & (before != after)]:
                 raise ArgumentError(
-                    f"line {row.line}: column {column + 1} ({title!r}) counts like a clock, and jumps to "
-                    f"{quoted(row.cells[column])}; give its header as time_column (--time-column), "
-                    "or '' for none"
+                    f"line {line:.0f} holds no data, and no time column tells whether steps are missing "
+                    "there; set blank_rows (--blank-rows) to 'gap' or 'skip'"
                 )
 
-    def cut_blank_rows(self, has_clock: bool) -> None:
-        blank = np.array(self._blank_lines[1:])
-        if self._options.blank_rows == "gap":
-            self.cut("a blank row", blank > 0)
-        elif self._options.blank_rows is None and not has_clock:
-            for line in blank[self.joined & (blank > 0)]:
-                raise ArgumentError(
-                    f"line {line} holds no data, and no time column tells whether steps are missing there; "
-                    "set blank_rows (--blank-rows) to 'gap' or 'skip'"
-                )
+    def step_in_clock(self, seconds: float | None) -> float | None:
+        """The option `time_step` overrides a sampling time."""
+        assert self.clock is not None
+        in_unit = seconds and seconds / (self.clock.seconds or 1.0)
+        return self._options.time_step or self.clock.increment or in_unit
+
+    def even_out(self, step: float | None) -> None:
+        """Spaces the rows of a rough clock by their mean interval, or by `step` if that may be the same."""
+        if self.clock is None or not self.clock.slack or self._has_own_clocks:
+            return
+        self._times = evened_out(self._times, self.joined, self.clock.slack, step)
+        if self.clock.slack >= (step or usual_interval(self.intervals)):
+            self.remarks.warnings.append(
+                f"{self.clock.title} cannot show a gap shorter than {self.clock.slack:g} s, so rows that "
+                "were lost may go unseen"
+            )
+
+    def resample(self, step: float | None, held: Collection[int], reason: str) -> float:
+        """Puts all signals on one even clock, and returns its step. `held` are the columns of inputs."""
+        assert self.clock is not None
+        grid = resample(self._times, self.values, self.joined, self._names, held, step, self.clock)
+        self.values, self.lines, self._times = grid.values, self.lines[grid.rows], grid.times
+        self.joined, self._miscounted = grid.joined, np.zeros_like(grid.joined)
+        said = f"{reason}, so they were resampled every {self.clock.duration(grid.step)}"
+        changes = [
+            f"{', '.join(self._names[column] for column in columns)} {change}"
+            for columns, change in (
+                (grid.averaged, "averaged over each step"),
+                (grid.interpolated, "interpolated, which understates noise"),
+            )
+            if columns
+        ]
+        is_expected = self._options.resample and not grid.interpolated
+        (self.remarks.notes if is_expected else self.remarks.warnings).append(
+            ", with ".join([said, *changes])
+        )
+        return grid.step
+
+    def cut_jumps(self, step: float | None) -> None:
+        """`step` is in the clock's unit. Without one, the log's usual interval is taken for it."""
+        assert self.clock is not None
+        clock, intervals = self.clock, np.diff(self._times)
+        known = self.joined & ~np.isnan(intervals)
+        usual = usual_interval(intervals[known])
+
+        def fault(at: Mask, cause: str) -> ArgumentError:
+            row, doubt = int(at.argmax()), f". {NO_CLOCK}" if clock.is_guess else ""
+            return ArgumentError(
+                f"line {self.lines[row + 1]}: the time in {clock.title} moves by "
+                f"{clock.duration(intervals[row])}, {cause}{doubt}"
+            )
+
+        if known.any() and usual <= 0:
+            raise fault(
+                known & (intervals <= 0),
+                "and mostly does not rise; sort the rows by time, write the times with more digits, "
+                "or name another time_column (--time-column)",
+            )
+        apart = f"most rows are {clock.duration(usual)} apart"
+        early = known & (intervals > 0) & (intervals < 0.75 * usual)
+        if step is None and early.any():
+            raise fault(early, f"but {apart}; set resample (--resample), or {_STEP_FIX}")
+        step = step or usual
+        regular = known & (np.abs(intervals - step) <= JITTER * step)
+        if known.any() and not regular.any():
+            cure = "set resample (--resample)" if usual < step else "use a model with the log's sampling time"
+            raise fault(
+                known,
+                f"and {apart}, but none are one step of {clock.duration(step)} apart; {cure}, or {_STEP_FIX}",
+            )
+        if known.any() and abs(usual - step) > JITTER * step:
+            self.remarks.warnings.append(f"{apart}, but only those {clock.duration(step)} apart are used")
+        self.cut("a jump in time", ~regular | self._miscounted)
+
+
+def require_numbers(values: Array, names: Sequence[str]) -> None:
+    for column in np.flatnonzero(np.isnan(values[:, : len(names)]).all(axis=0)).tolist():
+        raise ArgumentError(f"the column {quoted(names[column])} has no numbers; fill it in")
+
+
+def _times_of_first_signal(rows: Rows) -> Array:
+    is_filled = ~np.isnan(rows.values[:, 0]) if rows.signals is None else rows.signals == 0
+    return rows.times[is_filled] if is_filled.sum() >= 3 else rows.times
+
+
+def _clock_note(clock: Clock) -> str:
+    if clock.increment:
+        return f"{clock.title} counts the steps"
+    if clock.seconds in (None, 1):
+        return f"times from {clock.title}{'' if clock.seconds else ', taken as seconds'}"
+    return f"times from {clock.title}, in units of {clock.seconds:g} s"

@@ -3,12 +3,9 @@
 import io
 import math
 import re
-import struct
 import warnings
 import zipfile
-import zlib
-from collections.abc import Collection, Iterator, Sequence
-from itertools import islice
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import IO, Any
 
@@ -17,15 +14,13 @@ import numpy as np
 from tubegen import limits
 from tubegen.arrays import Array, as_floats
 from tubegen.errors import ArgumentError
+from tubegen.files.mat_files import MatFile
 from tubegen.files.storage import decode, read_bytes, require, unless_damaged
 from tubegen.files.text_matrix import parse_matrix
 
 _TEXT = (".csv", ".tsv", ".txt")
 _HOLDS_MANY = (".npz", ".mat")
 _HEADER_BYTES = 2**14
-# MATLAB's codes: of elements, of a flag, and of the classes of matrices, where sparse is first.
-_MAT_NUMBERS, _MAT_MATRIX, _MAT_COMPRESSED = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13), 14, 15
-_MAT_COMPLEX, _MAT_MATRICES = 0x800, range(5, 16)
 
 
 def read_matrix(
@@ -123,7 +118,10 @@ def _from_mat(raw: bytes, variable: str) -> Any:
         _require_real(np.dtype(object))
     _require_small(shape)
     if scipy.io.matlab.matfile_version(io.BytesIO(raw))[0]:
-        raw = _plain_variable(raw, names.index(variable))
+        file = MatFile(raw)
+        chosen = next(file.variables(limits.FILE_MEGABYTES, first=names.index(variable)))
+        require(file.is_plain(chosen))
+        raw = file.alone(chosen)
     array = scipy.io.loadmat(io.BytesIO(raw), variable_names=[variable])[variable]
     if not scipy.sparse.issparse(array):
         return np.asarray(array)
@@ -131,34 +129,6 @@ def _from_mat(raw: bytes, variable: str) -> Any:
         require((np.diff(array.indptr) >= 0).all())
         array.check_format()
     return array.toarray()
-
-
-def _plain_variable(raw: bytes, index: int) -> bytes:
-    """A version 5 file of one matrix alone. SciPy's reader crashes on a part of an unknown type or size."""
-    order = "<" if raw[126:128] == b"IM" else ">"
-
-    def elements(data: bytes, at: int, padding: int) -> Iterator[tuple[int, bytes]]:
-        while at < len(data):
-            kind, size = struct.unpack_from(f"{order}II", data, at)
-            if kind >> 16:  # a short one shares its tag's bytes
-                yield kind & 0xFFFF, data[at + 4 : at + 8]
-                size = 0
-            else:
-                require(at + 8 + size <= len(data))
-                yield kind, data[at + 8 : at + 8 + size]
-            at += 8 + size + -size % padding
-
-    kind, body = next(islice(elements(raw, 128, 1), index, None))
-    if kind == _MAT_COMPRESSED:
-        body = zlib.decompressobj().decompress(body, limits.FILE_MEGABYTES * 10**6)[8:]
-    (flags_kind, flags), _, _, *numbers = islice(elements(body, 0, 8), 8)
-    require(body[:8] == struct.pack(f"{order}II", flags_kind, 8))
-    (word,) = struct.unpack_from(f"{order}I", flags)
-    if word & _MAT_COMPLEX:
-        _require_real(np.dtype(complex))
-    require(word & 0xFF in _MAT_MATRICES and len(numbers) == (3 if word & 0xFF == _MAT_MATRICES[0] else 1))
-    require(all(kind in _MAT_NUMBERS for kind, _ in numbers))
-    return raw[:128] + struct.pack(f"{order}II", _MAT_MATRIX, len(body)) + body
 
 
 def _require_variable(variable: str, found: Collection[str]) -> None:

@@ -5,8 +5,9 @@ import hashlib
 import os
 import re
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import TypeAlias
 
@@ -45,20 +46,49 @@ def read_bytes(path: PathName, megabytes: int) -> bytes:
 
 def decode(raw: bytes, encoding: str | None = None) -> str:
     """Text with plain line ends. Bytes of an unknown code page are kept, for `has_undecoded` to find."""
-    if raw.startswith(_NOT_TEXT):
+    return "".join(decode_blocks([raw], encoding))
+
+
+def decode_blocks(chunks: Iterable[bytes], encoding: str | None) -> Iterator[str]:
+    """`decode`, in blocks of whole lines. Only the last can lack its line end."""
+    unfinished, lines = "", 0
+    for text in _decoded(iter(chunks), encoding):
+        if "\0" in text:
+            raise ArgumentError("holds zero bytes, so it is damaged or is not text; save it as UTF-8 text")
+        text = unfinished + text
+        settled = text.rstrip("\r")  # a line feed may follow
+        block, end, rest = _with_plain_ends(settled).rpartition("\n")
+        unfinished = rest + text[len(settled) :]
+        limits.require_at_most("lines", lines := lines + block.count("\n") + len(end))
+        limits.require_at_most("characters in a line", len(unfinished))
+        if end:
+            yield block + end
+    # DOS ends a file with Ctrl-Z.
+    if last := _with_plain_ends(unfinished).rstrip("\x1a"):
+        yield last
+
+
+def _decoded(chunks: Iterator[bytes], encoding: str | None) -> Iterator[str]:
+    if (first := next(chunks, b"")).startswith(_NOT_TEXT):
         raise ArgumentError("is a workbook, an archive or binary data; save it as plain text")
-    encoding = _marked_encoding(raw) or encoding
+    encoding = _marked_encoding(first) or encoding or "utf-8"
     try:
-        text = raw.decode(encoding or "utf-8", "surrogateescape")
-    except UnicodeError as error:
-        raise ArgumentError(f"is damaged, or is not {encoding} text ({error}); save it as UTF-8") from None
+        "a".encode(encoding)  # refuses codecs that are not for text
+        decoder = codecs.getincrementaldecoder(encoding)("surrogateescape")
     except (LookupError, TypeError, ValueError):
         raise ArgumentError(f"encoding {encoding!r} is unknown; give one such as cp1252") from None
-    if "\0" in text:
-        raise ArgumentError("holds zero bytes, so it is damaged or is not text; save it as UTF-8 text")
-    limits.require_at_most("lines", max(text.count("\n"), text.count("\r") // 2))
-    # Joined files keep a byte-order mark each, and DOS ends a file with Ctrl-Z.
-    return re.sub(r"\r{1,2}\n|\r", "\n", text).replace("\n\ufeff", "\n").lstrip("\ufeff").rstrip("\x1a")
+    try:
+        yield from map(decoder.decode, chain([first], chunks))
+        yield decoder.decode(b"", final=True)
+    except UnicodeError as error:
+        raise ArgumentError(f"is damaged, or is not {encoding} text ({error}); save it as UTF-8") from None
+
+
+def _with_plain_ends(text: str) -> str:
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    # Joined files keep a byte-order mark each.
+    return text.replace("\n\ufeff", "\n").lstrip("\ufeff")
 
 
 def has_undecoded(text: str) -> bool:

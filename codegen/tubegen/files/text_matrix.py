@@ -8,17 +8,8 @@ import numpy as np
 from tubegen import limits
 from tubegen.arrays import Array
 from tubegen.errors import ArgumentError
-from tubegen.files.cells import (
-    DELIMITERS,
-    Row,
-    as_numbers,
-    folded,
-    is_comment,
-    is_missing,
-    is_number,
-    quoted,
-    split,
-)
+from tubegen.files.cell_numbers import NumberReader, is_missing, is_number
+from tubegen.files.cells import DELIMITERS, Row, folded, is_comment, quoted, split
 
 _DECIMAL_FIX = "write it with a decimal point and a fourth decimal, or with no mark"
 _STARTS_AS_NUMBER = re.compile(r"[\s\"\[]*[+\u2212-]?[.,]?\d")
@@ -55,7 +46,10 @@ def parse_matrix(text: str, columns: int | None, names: Sequence[str], entries: 
     while margin < len(rows[0].cells) - 1 and all(_is_label(row.cells[margin]) for row in rows):
         _require_order([row.cells[margin] for row in rows], names, "rows")
         margin += 1
-    matrix = as_numbers(rows, range(margin, len(rows[0].cells)), delimiter, None, _DECIMAL_FIX)
+    reader, numbers = NumberReader(None, _DECIMAL_FIX), [row.line for row in rows]
+    by_column = list(enumerate(zip(*(row.cells for row in rows), strict=True)))[margin:]
+    matrix = np.column_stack([reader.read(cells, numbers, column) for column, cells in by_column])
+    reader.settle(None if delimiter == ";" else ".")
     for i, j in np.argwhere(np.isnan(matrix)):
         raise ArgumentError(
             f"line {rows[i].line}, column {margin + j + 1}: {quoted(rows[i].cells[margin + j])} is not a "

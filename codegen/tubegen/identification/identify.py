@@ -59,6 +59,9 @@ def identify(
     blank_rows: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    resample: bool = False,
+    sheet: str | None = None,
+    value_column: str | None = None,
 ) -> Plant:
     """The plant that explains a log: a file, a data frame, or a mapping from names to columns.
 
@@ -67,8 +70,12 @@ def identify(
     The other options are those of `read_log`.
     """
     titles, clock, episodes = map(_numbers_as_text, (columns, time_column, episode_column))
-    options = LogOptions(titles, clock, time_step, episodes, blank_rows, decimal, encoding)
-    return identify_log(log, inputs, outputs, measured, sampling_time, margin, options).plant
+    options = LogOptions(
+        titles, clock, time_step, episodes, blank_rows, decimal, encoding, resample, sheet, value_column
+    )
+    found = identify_log(log, inputs, outputs, measured, sampling_time, margin, options)
+    found.signals.remarks.warn()
+    return found.plant
 
 
 def identify_log(
@@ -85,7 +92,7 @@ def identify_log(
     chosen = Roles(
         as_columns("inputs", inputs), as_columns("outputs", outputs), as_columns("measured", measured)
     )
-    signals = read_signals(log, chosen.as_read, sampling_time, options)
+    signals = read_signals(log, chosen.as_read, sampling_time, options, chosen.inputs + chosen.measured)
     roles = chosen.named_after(signals.names)
     signals = replace(signals, names=roles.as_read)
     runs = [run[:, [signals.names.index(name) for name in roles.as_fitted]] for run in signals.runs]

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import tubegen
 from tubegen.cli.controllers import read_problem_file
-from tubegen.cli.log_options import add_log_options, read_log_with_options
+from tubegen.cli.log_options import add_log_options, as_read, read_log_with_options
 from tubegen.cli.options import add_confidence_option, add_option, add_switch
 from tubegen.cli.outcome import Outcome
 from tubegen.errors import ArgumentError
@@ -64,6 +64,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
         "output": output,
         **{name: getattr(result, name) for name in ("samples", "support", "confidence", "risk")},
         "risk_statement": statement,
+        **as_read(log),
         "left_out": log.left_out,
         "unused_columns": log.unused_columns,
         "lower": lower,

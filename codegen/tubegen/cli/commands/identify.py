@@ -11,7 +11,7 @@ from pathlib import Path
 
 import tubegen
 from tubegen.cli.controllers import name_after
-from tubegen.cli.log_options import add_log_options, log_options
+from tubegen.cli.log_options import add_log_options, as_read, log_options
 from tubegen.cli.loop_room import setpoint_lines
 from tubegen.cli.options import add_option, add_repeated, name_and_number
 from tubegen.cli.outcome import Outcome
@@ -79,6 +79,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
         "output": output,
         "sampling_time": loop.plant.sampling_time,
         "warnings": warnings,
+        **as_read(found.signals),
     }
     data["fits"] = {name: asdict(fit) for name, fit in found.fits.items()}
     try:

@@ -12,6 +12,7 @@ from pathlib import Path
 from tubegen.arrays import as_positive
 from tubegen.cli.closed_loop import add_report_option, as_steps, progress_bar, summary_lines
 from tubegen.cli.controllers import is_checkpoint, open_controller
+from tubegen.cli.log_options import as_read
 from tubegen.cli.options import add_confidence_option, add_option
 from tubegen.cli.outcome import Outcome
 from tubegen.cli.plant_options import add_plant_options, plant_from_options, plant_warnings
@@ -96,6 +97,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
     data = {
         "name": mpc.problem.name,
         "method": method,
+        **as_read(log),
         "updates": learner.updates,
         "checkpoint": output,
         "report": report,

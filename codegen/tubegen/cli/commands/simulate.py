@@ -9,6 +9,7 @@ from dataclasses import asdict
 import tubegen
 from tubegen.cli.closed_loop import add_report_option, as_steps, progress_bar, reach_warnings, summary_lines
 from tubegen.cli.controllers import add_controller_argument, open_controller
+from tubegen.cli.log_options import as_read
 from tubegen.cli.options import add_option
 from tubegen.cli.outcome import Outcome
 from tubegen.cli.plant_options import add_plant_options, plant_from_options, plant_warnings
@@ -41,4 +42,4 @@ def run(arguments: argparse.Namespace) -> Outcome:
     if arguments.report:
         lines.append(f"Wrote {tubegen.write_html_report(arguments.report, mpc, history)}")
     data = {"name": mpc.problem.name, **asdict(summary), "report": arguments.report, "warnings": warnings}
-    return Outcome(data, "\n".join(lines), ok=not (summary.violations or summary.uncertified))
+    return Outcome(data | as_read(log), "\n".join(lines), ok=not (summary.violations or summary.uncertified))

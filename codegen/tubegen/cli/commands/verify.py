@@ -13,7 +13,7 @@ from tqdm import tqdm
 import tubegen
 from tubegen.arrays import Array
 from tubegen.cli.controllers import add_controller_argument, open_controller
-from tubegen.cli.log_options import add_log_options, read_log_with_options
+from tubegen.cli.log_options import add_log_options, as_read, read_log_with_options
 from tubegen.cli.options import add_option
 from tubegen.cli.outcome import Outcome
 from tubegen.files.matrices import read_samples
@@ -51,4 +51,4 @@ def run(arguments: argparse.Namespace) -> Outcome:
     lines.append(str(report))
     if log and report["samples"].status == "failed":
         lines.append(log.largest_residual(model))
-    return Outcome({"name": mpc.problem.name, **asdict(report)}, "\n".join(lines), report.ok)
+    return Outcome({"name": mpc.problem.name, **asdict(report), **as_read(log)}, "\n".join(lines), report.ok)
