@@ -163,11 +163,16 @@ class DenseLoop:
         e = y - y0[model.sensed] - plant.C[model.sensed] @ self.x
         loads = np.atleast_2d(measured) - plant.measured_point
         self.bias = self.bias + self.loop.bias_rate * (e - self.bias)
-        s = np.concatenate([self.x, e, loads[0], self.last])
+        s = self._state = np.concatenate([self.x, e, loads[0], self.last])
         wanted = self._solve(s, self._references(np.atleast_2d(setpoints) - y0, loads))
         self.last = applied - u0
         self.x = plant.A @ self.x + plant.B @ self.last + plant.Bd @ loads[0] + plant.L @ e
         return None if wanted is None else wanted + u0
+
+    def keeps_every_row(self, plan):
+        """Whether another solver's plan does, at the last step. It may leave out transients below 1e-8."""
+        point = np.concatenate([self._state, np.ravel(plan.actions + plan.states[:-1] @ self.K.T)])
+        return (self.rows @ point - self.bounds <= 1e-7 * np.abs(self.rows) @ np.abs(point)).all()
 
     def target(self, setpoint, expected):
         """The steady stage whose output is nearest, and of those the one whose input is least."""

@@ -49,6 +49,16 @@ def test_in_single_precision(trial):
     trial(*built("oven", "single"), _case("oven")[2])
 
 
+@pytest.mark.parametrize(
+    ("seed", "precision"),
+    [(1002, "double"), (1003, "single"), (1047, "single")],
+    ids=["one plan is left", "inputs are rounded far from zero", "the predictor remembers rounding"],
+)
+def test_noise_on_the_edge_of_its_set_needs_no_slack_and_is_no_outlier(seed, precision):
+    loop, steady = plants.random_loop(plants.random_mix(np.random.default_rng([seed, 1])), seed)
+    trials.stress(loop, tubegen.compile(loop, precision), steady)
+
+
 @pytest.mark.parametrize("name", ["wood_berry", "shell", "oven", "vessel"])
 @pytest.mark.parametrize("side", [0, 1])
 def test_a_stable_plant_reaches_a_setpoint_whose_steady_input_lies_on_a_limit(name, side):

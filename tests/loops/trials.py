@@ -1,5 +1,6 @@
 """What every loop must do in closed loop. The tests and the long sweep share these."""
 
+import copy
 from dataclasses import dataclass
 from functools import partial
 
@@ -145,10 +146,13 @@ def compare(loop, control, steady, steps=40, seed=0, tolerance=1e-5):
         if control.status == best and wanted is not None:
             miss, compared = (np.abs(world.u - wanted) / scale).max(), compared + 1
             assert miss <= tolerance, f"step {k} differs from the reference by {miss:.2g} of the range"
-        elif tolerance <= 1e-5:
-            assert (control.status == best) == (wanted is not None), (
-                f"step {k} is {control.status}, unlike the reference"
+        elif tolerance <= 1e-5 and control.status == best:
+            # Along a limit, an inverse response leaves the plans a sliver that DAQP can miss.
+            assert dense.keeps_every_row(copy.copy(control).solve(*control.last_query())), (
+                f"step {k} is {best}, but breaks a row of the reference"
             )
+        elif tolerance <= 1e-5:
+            assert wanted is None, f"step {k} is {control.status}, unlike the reference"
     assert compared, "no step could be compared"
 
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from tubegen.arrays import Array
+from tubegen.compiler.margins import predictor_rounding
 from tubegen.compiler.precision import Precision
 from tubegen.loops.loop import Loop
 from tubegen.loops.lowering import innovation_set, limit_rows
@@ -15,6 +16,8 @@ from tubegen.runtime.loop_limits import inside_limits
 # Times all that is stated of a signal. Drivers mark a fault with values such as 1e30.
 _WILD = 1e6
 _FAR = 1e3
+# Of the noise. A limit that is far out only to stand for none must not hide outliers.
+_MOST_ROUNDING = 0.01
 
 
 class LoopTables:
@@ -25,6 +28,8 @@ class LoopTables:
         self.sensors, self.sensed, self.output_rows = plant.sensors, plant.sensed, plant.C
         self.input_point, self.output_point, self.measured_point = map(precision.nearest, (u0, y0, d0))
         self.noise_sizes = np.where(sizes > 0, sizes, 1.0)
+        if precision.is_single:
+            self.predictor_rounding = np.minimum(predictor_rounding(plant, problem), _MOST_ROUNDING * sizes)
         self.rest, self.target, self.bias_rate = rest_map(plant), target_map(loop, problem), loop.bias_rate
         self.rows = limit_rows(loop)
         self.limits = inside_limits(listed_limits(loop), len(plant.outputs), precision.is_single)

@@ -12,7 +12,7 @@ from tubegen.loops.loop import Loop
 from tubegen.loops.plant import Plant
 from tubegen.problem.problem import Problem
 from tubegen.sets.linear_program import LinearProgram
-from tubegen.tube.propagation import Tube
+from tubegen.tube.propagation import Tube, total_reach
 from tubegen.tube.room import room_of
 
 _EPSILON = Precision("single").epsilon
@@ -85,6 +85,18 @@ def _inherited_rounding(problem: Problem, stage_sizes: Array) -> Array:
     rounding = 2 * _EPSILON * (terms + np.abs(problem.b))
     steps = _TUBE_STEPS if problem.terminal_set else problem.horizon
     return Tube(problem).reach(lambda rows: np.abs(rows) @ rounding, 0.0, steps)
+
+
+def predictor_rounding(plant: Plant, problem: Problem) -> Array:
+    """How far single precision can move each innovation. The predictor adds up its steps' rounding."""
+    states, (u0, y0) = len(plant.A), plant.operating_point
+    sizes, C = _steady_sizes(problem, problem.constraints.rows), plant.C[plant.sensed]
+    noise = np.abs(problem.blocks.W.bounding_box).max(axis=0)
+    points = np.concatenate([y0[plant.sensed], plant.measured_point])
+    sizes[states : states + len(noise)] += noise + np.abs(points)
+    sizes[-len(u0) :] += np.abs(u0)
+    rounding = _EPSILON * np.abs(np.hstack([problem.A, problem.B]))[:states] @ sizes
+    return total_reach(C, plant.predictor, lambda rows: np.abs(rows) @ rounding, 1e-3)
 
 
 def _rounding_of_signals(plant: Plant, problem: Problem) -> Array:
