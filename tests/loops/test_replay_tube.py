@@ -17,6 +17,8 @@ from tools import STRICT, require, run
 from tubegen.cli import main
 from tubegen.compiler.identity import identity
 from tubegen.loops.residuals import deciding_stretches, miss_rates
+from tubegen.loops.room import setpoint_ranges
+from tubegen.plants import LoopPlant
 from tubegen.tube.propagation import Tube
 from tubegen.tube.replay import Windows
 
@@ -107,7 +109,7 @@ def test_no_call_says_optimal_or_certified(oven):
         assert twin.act(state) == pytest.approx(twin.solve(state).action)
     control.step(np.nan, 62, 20)
     assert control.status == "bridged"
-    assert not tubegen.simulate(control, tubegen.plants.LoopPlant(control), 5).certified.any()
+    assert not tubegen.simulate(control, LoopPlant(control), 5).certified.any()
 
 
 def test_inputs_keep_their_limits_under_errors_far_beyond_the_log(oven):
@@ -147,7 +149,7 @@ def test_a_learner_moves_the_weights_and_its_checkpoint_stays_calibrated(oven, t
     _, control = oven
     before = control.tightening
     learner = tubegen.QLearning(control, seed=0)
-    tubegen.train(learner, tubegen.plants.LoopPlant(control), 60, seed=0)
+    tubegen.train(learner, LoopPlant(control), 60, seed=0)
     assert learner.updates and control.parameters["move_weights"] != 0.1
     learner.save(tmp_path / "oven.ckpt")
     twin = tubegen.load_checkpoint(tmp_path / "oven.ckpt").mpc
@@ -244,6 +246,19 @@ def test_feedback_is_chosen_where_a_slow_error_would_fill_the_tube():
     loop = lag(np.repeat([0.1, -0.1], 200), 0.95, 3).replace(input_limits=(-30, 30))
     without = Tube(loop.problem, 0 * loop.problem.K).largest_back_offs()[0]
     assert without == pytest.approx(2.4, rel=1e-3) and Tube(loop.problem).largest_back_offs()[0] < 1.5
+
+
+def test_a_lopsided_noise_set_moves_neither_the_setpoints_nor_the_trials(tmp_path):
+    """One spike puts the middle of the set where no lasting error could be."""
+    loop = lag(np.r_[np.zeros(50), 1, np.zeros(200)], 0.95, 3)
+    assert setpoint_ranges(loop, loop.problem).ravel() == pytest.approx([-2.97, 1.77])
+    folder = tubegen.generate(loop, tmp_path)
+    assert "#error" not in (folder / "selftest/main.c").read_text()
+    control = tubegen.load(folder)
+    assert tubegen.verify(control)["loop"].status == "passed"
+    history = tubegen.simulate(control, loop, 251 + 1, seed=0)
+    assert np.sort(history.innovations[1:, 0]) == pytest.approx([0] * 250 + [1])
+    assert not history.violations.any()
 
 
 def test_miss_rates_count_windows_within_runs():

@@ -52,8 +52,9 @@ def check_loop(given: Loop | LoopController, path: Path) -> Outcome:
 def setpoint_lines(loop: Loop, problem: Problem) -> tuple[dict[str, list[float]], list[str]]:
     """The setpoints that each output can hold, by name and as text."""
     ranges = dict(zip(loop.plant.outputs, setpoint_ranges(loop, problem).T.tolist(), strict=True))
+    usual = "at their operating point" if problem.replay else "central"
     conditions = ["the other outputs are free"] * (len(ranges) > 1)
-    conditions += ["the measured disturbances are central"] * bool(loop.plant.measured)
+    conditions += [f"the measured disturbances are {usual}"] * bool(loop.plant.measured)
     heading = f"Setpoints that can be held{', if ' * bool(conditions)}{' and '.join(conditions)}:"
     return ranges, [
         heading,

@@ -25,7 +25,9 @@ def add_plant_options(parser: argparse.ArgumentParser) -> None:
     add_option(group, "--plant", Path, "PLANT.toml", "a problem file with the true model, noise set and cost")
     noise = group.add_mutually_exclusive_group()
     noise.add_argument(
-        "--noise", choices=("inside", "vertices", "none"), help="where in the set it falls (default: inside)"
+        "--noise",
+        choices=("inside", "vertices", "none"),
+        help="where in the set it falls (default: inside, or a replay tube's own residuals)",
     )
     add_option(noise, "--log", Path, "LOG.csv", "draw the noise from this log's residuals")
     for flags, meaning in {
@@ -65,7 +67,7 @@ def _loop_plant(
     other = None if arguments.plant is None else tubegen.Loop.from_file(arguments.plant).plant
     log = arguments.log and read_log_with_options(arguments.log, other or model_of(control), arguments)
     start, setpoint = (given and dict(given) for given in (arguments.start, arguments.reference))
-    noise = log.transitions if log else arguments.noise or "inside"
+    noise = log.transitions if log else arguments.noise
     return LoopPlant(control, other, setpoint=setpoint, start=start, noise=noise), log
 
 

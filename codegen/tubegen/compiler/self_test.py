@@ -11,7 +11,8 @@ from tubegen.compiler.loop_tables import LoopTables, signal_reach
 from tubegen.compiler.precision import Precision
 from tubegen.loops.lifted import Lifted
 from tubegen.loops.loop import Loop
-from tubegen.loops.targets import stage_references, steady_maps
+from tubegen.loops.noise_sets import half_widths
+from tubegen.loops.targets import stage_references, steady_maps, usual_disturbance
 from tubegen.problem.problem import Problem
 from tubegen.tube.tightening import Tightening
 
@@ -74,17 +75,13 @@ def loop_self_test(
 ) -> LoopSelfTest:
     """Each case rests inside the limits, and then gets noise and a setpoint that pulls toward them."""
     lifted, rng, sensors = Lifted(loop.plant), np.random.default_rng(0), len(tables.sensors)
-    corners = (
-        np.array(problem.disturbance.bounding_box)
-        if problem.disturbance
-        else np.zeros((2, len(problem.Bw.T)))
-    )
-    rest = tightening.steady_point + steady_maps(problem)[1] @ corners.mean(axis=0)
+    usual = usual_disturbance(problem)
+    rest = tightening.steady_point + steady_maps(problem)[1] @ usual
     outputs = precision.nearest(lifted.outputs @ rest + tables.output_point)
     resting_input = precision.nearest(np.clip(lifted.inputs @ rest + tables.input_point, *loop.input_limits))
-    measured = precision.nearest(corners.mean(axis=0)[sensors:] + tables.measured_point)
+    measured = precision.nearest(usual[sensors:] + tables.measured_point)
     reach = signal_reach(loop.output_limits, loop.output_weights)
-    noise = np.ptp(corners, axis=0)[:sensors] / 2
+    noise = half_widths(problem.blocks.W)[:sensors]
 
     cases: list[LoopCase] = []
     for attempt in range(3 * CASES):

@@ -8,7 +8,7 @@ from tubegen.arrays import Array
 from tubegen.loops.lifted import Lifted
 from tubegen.loops.lowering import limit_rows
 from tubegen.loops.settings import Settings, listed_limits
-from tubegen.loops.targets import steady_maps
+from tubegen.loops.targets import steady_maps, usual_disturbance
 from tubegen.problem.problem import Problem
 from tubegen.sets.linear_program import LinearProgram
 from tubegen.tube.propagation import Tube
@@ -49,10 +49,11 @@ def signal_rooms(loop: Settings, problem: Problem) -> list[SignalRoom]:
 def setpoint_ranges(loop: Settings, problem: Problem) -> Array:
     """The rows `lower` and `upper`: what each output can hold with the others free and `(e, d)` central."""
     outputs, (from_correction, from_disturbance) = Lifted(loop.plant).outputs, steady_maps(problem)
-    middle = np.mean(problem.disturbance.bounding_box, axis=0) if problem.disturbance else 0 * problem.Bw[0]
     program = LinearProgram(*Tightening(problem).steady_rows)
     reach = [[sign * program.maximise(sign * row) for row in outputs @ from_correction] for sign in (-1, 1)]
-    return np.asarray(loop.plant.operating_point[1] + outputs @ from_disturbance @ middle + reach)
+    return np.asarray(
+        loop.plant.operating_point[1] + outputs @ from_disturbance @ usual_disturbance(problem) + reach
+    )
 
 
 def no_room(loop: Settings, problem: Problem) -> str:

@@ -25,6 +25,13 @@ def steady_maps(problem: Problem) -> tuple[Array, Array]:
     return _steady_maps(problem, problem.K)
 
 
+def usual_disturbance(problem: Problem) -> Array:
+    """One that may last for ever inside the tube. In a replay tube, the middle of the set need not."""
+    if problem.disturbance is None or problem.replay:
+        return np.zeros(problem.Bw.shape[1])
+    return np.asarray(np.mean(problem.disturbance.bounding_box, axis=0))
+
+
 def costless_rests(loop: Settings, K: Array) -> Array:
     """A column for each way in which a steady stage can change at no cost. Any stabilising `K` will do."""
     lifted = Lifted(loop.plant)

@@ -32,7 +32,8 @@ class LoopPlant(gymnasium.Env[Array, Array]):
 
     It starts at rest, with the outputs at `start` or else well inside the limits. `setpoint` is one, or a row
     for each step; by default each output is stepped up and down in turn. `noise` is "inside" its set, on its
-    "vertices", "none", or innovations to draw from.
+    "vertices", "none", the plant's "residuals" in order, or innovations to draw from. The default is "inside"
+    or, for a replay tube with its own noise, "residuals".
     """
 
     def __init__(
@@ -42,7 +43,7 @@ class LoopPlant(gymnasium.Env[Array, Array]):
         *,
         setpoint: Signals | None = None,
         start: Signals | None = None,
-        noise: Any = "inside",
+        noise: Any = None,
     ) -> None:
         if not isinstance(loop, Loop | LoopController):
             raise ArgumentError("loop must be a tubegen.Loop, or its controller")
@@ -104,13 +105,24 @@ class LoopPlant(gymnasium.Env[Array, Array]):
 
     def _choose_noise(self, noise: Any, bounded: Polytope | None) -> None:
         plant, self._own_noises = self.plant, None
+        if noise is None:
+            noise = (
+                "residuals"
+                if self.loop.tube == "replay" and _same_noise(plant, self.loop.plant)
+                else "inside"
+            )
         if not isinstance(noise, str):
             samples = innovations_of(plant, noise)
             if not len(samples):
                 raise ArgumentError("noise holds no samples; give at least one")
             self._draw, self._jumps_every_step = draws.resampled(samples), False
             return
-        kind = as_choice("noise", noise, draws.KINDS)
+        if (kind := as_choice("noise", noise, (*draws.KINDS, "residuals"))) == "residuals":
+            if not plant.residuals:
+                raise ArgumentError("the plant has no residuals to replay; choose another noise")
+            self._logged = plant.as_disturbances(np.vstack(plant.residuals))
+            self._draw, self._jumps_every_step = self._next_logged, True
+            return
         bounded = bounded or _point(np.zeros(len(plant.sensors)))
         if kind == "none":
             bounded = _point(
@@ -123,6 +135,12 @@ class LoopPlant(gymnasium.Env[Array, Array]):
             process = plant.process_noise or _point(np.zeros(len(plant.A)))
             sensor = plant.sensor_noise or _point(np.zeros(len(plant.sensors)))
             self._own_noises = [draws.from_set(kind, process), draws.from_set(kind, sensor)]
+
+    def _next_logged(self, rng: np.random.Generator) -> Array:
+        """From a random row on, and then round again."""
+        if self._step == 1:
+            self._first_row = int(rng.integers(len(self._logged)))
+        return np.asarray(self._logged[(self._first_row + self._step) % len(self._logged)])
 
     def _resting_state(self, outputs: Array) -> Array:
         plant, (u0, y0) = self.plant, self.plant.operating_point
@@ -167,6 +185,12 @@ def _like(model: Plant, plant: Plant) -> Plant:
             f"give it the loop's, {model.sampling_time:g}"
         )
     return plant
+
+
+def _same_noise(plant: Plant, model: Plant) -> bool:
+    if not (plant.residuals and plant.noise and model.noise):
+        return False
+    return np.array_equal(plant.noise.bounding_box, model.noise.bounding_box)
 
 
 def _point(point: Array) -> Polytope:

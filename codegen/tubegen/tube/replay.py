@@ -19,7 +19,7 @@ class Windows:
     """Runs of disturbances, a row for each step. No window crosses the end of a run."""
 
     def __init__(self, runs: Sequence[Array]) -> None:
-        self._w = np.vstack(runs)
+        self._runs, self._w = runs, np.vstack(runs)
         self._room_before = np.concatenate([np.arange(len(run)) for run in runs])
         self.longest = max(map(len, runs))
         self.sizes: Array = np.abs(self._w).max(axis=0)
@@ -55,21 +55,11 @@ class Windows:
 
     def likely_ends(self, effects: Array) -> NDArray[np.intp]:
         """For each constraint, the ends of the worst windows of 1, 2, 4, ... steps."""
-        effects, found, first = effects[: self.longest], [], 0
-        for run in np.split(self._w, np.flatnonzero(self._room_before == 0)[1:]):
-            ends, size = first + np.arange(len(run)), 1 << (2 * len(run)).bit_length()
-            spectrum, first = np.fft.rfft(run.T, size), first + len(run)
-            for doubling in range(min(len(effects), len(run)).bit_length() + 1):
-                kernel = np.fft.rfft(effects[: min(1 << doubling, len(run))].transpose(1, 2, 0), size)
-                errors = np.fft.irfft((kernel * spectrum).sum(axis=1), size)[:, : len(run)]
-                found.append((doubling, errors.max(axis=1), ends[errors.argmax(axis=1)]))
-        best = []
-        for doubling in {entry[0] for entry in found}:
-            _, peaks, places = map(
-                np.array, zip(*(each for each in found if each[0] == doubling), strict=True)
-            )
-            best.append(np.take_along_axis(places, peaks.argmax(axis=0)[None], axis=0))
-        return np.unique(best)
+        ends, rows = [], effects[: self.longest]
+        for doubling in range((len(rows) - 1).bit_length() + 1):
+            errors = np.hstack([_convolved(rows[: 2**doubling], run) for run in self._runs])
+            ends.append(errors.argmax(axis=1))
+        return np.unique(ends)
 
     def worst(self, effects: Array, ends: NDArray[np.intp]) -> Array:
         """By age and constraint, the disturbances of the worst window among those with these ends."""
@@ -92,6 +82,7 @@ class KnownWindows:
 
     def __init__(self, runs: Sequence[Array], Bw: Array) -> None:
         self._windows, self._entry, self._ends = Windows(runs), Bw, np.zeros(1, dtype=np.intp)
+        self._explored: set[int] = set()
         self.widths: Array = 2 * np.abs(Bw) @ self._windows.sizes
         self.inner_point, self.pivot = np.zeros(Bw.shape[1]), np.zeros(len(Bw))
 
@@ -100,7 +91,21 @@ class KnownWindows:
 
     def explore(self, directions: Array) -> None:
         """Make `worst` all but exact along these directions."""
-        self._ends = np.union1d(self._ends, self._windows.likely_ends(directions @ self._entry))
+        if (key := hash(directions.tobytes())) not in self._explored:
+            self._explored.add(key)
+            self._ends = np.union1d(self._ends, self._windows.likely_ends(directions @ self._entry))
+
+
+def _convolved(effects: Array, run: Array) -> Array:
+    """By constraint and end, the error of the longest window that `effects` reach. It goes block by block."""
+    effects = effects[: len(run)]
+    size = max(256, 4 << (len(effects) - 1).bit_length())
+    stride = size - len(effects) + 1
+    padded = np.pad(run.T, [(0, 0), (len(effects) - 1, -len(run) % stride)])
+    blocks = np.fft.rfft(np.lib.stride_tricks.sliding_window_view(padded, size, axis=1)[:, ::stride])
+    spectra = np.einsum("rwf,wbf->rbf", np.fft.rfft(effects.transpose(1, 2, 0), size), blocks)
+    errors = np.fft.irfft(spectra, size)[..., len(effects) - 1 :]
+    return errors.reshape(len(errors), errors.shape[1] * stride)[:, : len(run)]
 
 
 def effects_of(rows: Array, dynamics: Array, Bw: Array, steps: int, negligible: float = 0.0) -> Array:

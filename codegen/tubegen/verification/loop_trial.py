@@ -50,7 +50,7 @@ class LoopTrial:
         self._tolerance, self._epsilon, self._rng = tolerance, epsilon, np.random.default_rng(0)
         self._has_true_outputs = plant.process_noise is not None or plant.sensor_noise is not None
         problem, axes = tube.problem, np.eye(tube.problem.Bw.shape[1])
-        self._usual = tube.farthest(np.vstack([axes, -axes])).mean(axis=0)
+        self._usual = tube.farthest(np.vstack([axes, -axes])).mean(axis=0) * (not problem.replay)
         self._units = np.abs(tube.correction) @ tube.end_units
         v = deep_point(*held, np.abs(held[0]) @ self._units, tube.correction @ tube.end_rest, self._units)
         self._rest = tube.steady_stage(v, problem.b + problem.Bw @ self._usual)
@@ -211,9 +211,9 @@ class ReplayTrial(LoopTrial):
         return Check("loop", "warning" if self._broken_steps else "passed", detail)
 
     def _logged_phases(self) -> Iterator[_Phase]:
-        """One stretch of the log after another, and then from its start again."""
+        """The longest run, and then again from its start."""
         plant, sensors = self._plant, len(self._plant.sensors)
-        logged, steps = plant.as_disturbances(np.vstack(plant.residuals)), 2 * self._length
+        logged, steps = plant.as_disturbances(max(plant.residuals, key=len)), 2 * self._length
         for row, setpoint in self._setpoints():
             w = logged[(row * steps + np.arange(steps)) % len(logged)]
             yield _Phase(setpoint, w[:, :sensors], w[:, sensors:], w[:, :sensors] @ plant.L.T)

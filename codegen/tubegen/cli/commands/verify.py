@@ -37,7 +37,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
     log = None if arguments.log is None else read_log_with_options(arguments.log, model, arguments)
     samples: Array | tubegen.Transitions | None = log.transitions if log else listed
     lines = [f"Read {log}"] * (log is not None)
-    if learner is not None:
+    if learner is not None and not mpc.problem.replay:  # whose samples count in order
         own = learner.hull.outermost(mpc.disturbance)
         lines.append(f"The samples end with {len(own)} points of the checkpoint's hull")
         samples = np.vstack([disturbances_in(model, samples), own])
