@@ -18,7 +18,8 @@ class TubeError(Error, ValueError):
     """The tube does not fit inside the constraints, or its terminal set is not determined.
 
     `fit_gain` sets the attributes: the `factor` by which `W` must shrink, the row of the `constraint` that
-    decides it, and the shrunk `problem`, which fits. They are `None` where they are not known.
+    decides it, and the shrunk `problem`, which fits. A loop sets the `factor` for its tube. They are `None`
+    where they are not known.
     """
 
     def __init__(

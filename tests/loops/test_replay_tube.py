@@ -16,7 +16,7 @@ import tubegen
 from tools import STRICT, require, run
 from tubegen.cli import main
 from tubegen.compiler.identity import identity
-from tubegen.loops.residuals import deciding_stretches, miss_rates
+from tubegen.loops.residuals import deciding_stretches, miss_rates, narrowed_to_fit, own_miss_rate
 from tubegen.loops.room import setpoint_ranges
 from tubegen.plants import LoopPlant
 from tubegen.tube.propagation import Tube
@@ -259,6 +259,17 @@ def test_a_lopsided_noise_set_moves_neither_the_setpoints_nor_the_trials(tmp_pat
     history = tubegen.simulate(control, loop, 251 + 1, seed=0)
     assert np.sort(history.innovations[1:, 0]) == pytest.approx([0] * 250 + [1])
     assert not history.violations.any()
+
+
+def test_a_tube_is_narrowed_only_past_errors_that_are_rare():
+    rare, usual = np.r_[np.tile([0.1, -0.1], 500), 2, -2], np.tile([2.0, -2.0], 500)
+    roomy, loop = lag(rare, 0.0, 3), lag(rare, 0.0, 1)
+    assert narrowed_to_fit(roomy) is roomy and narrowed_to_fit(lag(usual, 0.0, 1)) is None
+    with pytest.raises(tubegen.TubeError, match=r"2\.42 times as wide as fits.*residual_margin") as refusal:
+        _ = loop.problem
+    assert refusal.value.factor == pytest.approx(0.99 / 2.4)
+    narrowed = narrowed_to_fit(loop)
+    assert narrowed.plant.residual_margin == -0.56 and own_miss_rate(narrowed) == pytest.approx(2 / 983)
 
 
 def test_miss_rates_count_windows_within_runs():

@@ -2,11 +2,13 @@
 
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import tubegen
 from tubegen.cli.deadline import deadline
 from tubegen.cli.outcome import Outcome
 from tubegen.loops.loop import Loop
+from tubegen.loops.residuals import own_miss_rate
 from tubegen.loops.room import setpoint_ranges, signal_rooms
 from tubegen.loops.stored import loop_of
 from tubegen.problem.problem import Problem
@@ -21,7 +23,12 @@ _FITS = {
 def check_loop(given: Loop | LoopController, path: Path) -> Outcome:
     loop = given if isinstance(given, Loop) else loop_of(given)
     plant = loop.plant
-    data = {"name": loop.name, "inputs": plant.inputs, "outputs": plant.outputs, "measured": plant.measured}
+    data: dict[str, Any] = {
+        "name": loop.name,
+        "inputs": plant.inputs,
+        "outputs": plant.outputs,
+        "measured": plant.measured,
+    }
     data["tube"] = loop.tube
     lines = [
         f"{loop.name}: from {', '.join(plant.inputs + plant.measured)} to {', '.join(plant.outputs)}; "
@@ -43,7 +50,13 @@ def check_loop(given: Loop | LoopController, path: Path) -> Outcome:
             f"{room.signal:{width}} {' '.join(f'{number:10.5g}' for number in numbers)} {room.share:6.0%}"
         )
     rows, memory = len(control.terminal_set.m), control.engine.workspace_bytes
-    lines += [*held, _FITS[loop.tube], f"Terminal set: {rows} rows", f"Memory: {memory} bytes of workspace"]
+    lines += [*held, _FITS[loop.tube]]
+    if problem.replay and plant.residual_margin < 0:
+        data["own_miss_rate"] = rate = own_miss_rate(loop)
+        lines.append(
+            f"Warning: the margin is negative, so up to {rate:.1%} of the log itself leaves the tube."
+        )
+    lines += [f"Terminal set: {rows} rows", f"Memory: {memory} bytes of workspace"]
     found = {"limits": [asdict(room) for room in rooms], "setpoint_ranges": ranges}
     fit = Outcome({**data, **found, "terminal_rows": rows, "memory_bytes": memory}, "\n".join(lines))
     return fit.followed_by(deadline(path, control))

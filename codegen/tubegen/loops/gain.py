@@ -8,7 +8,7 @@ from tubegen.arrays import Array
 from tubegen.errors import TerminalSetError, TubeError
 from tubegen.loops.lowering import replayed_runs
 from tubegen.loops.regulators import Regulators
-from tubegen.loops.room import no_room, signal_rooms
+from tubegen.loops.room import fitting_share, no_room, signal_rooms
 from tubegen.loops.settings import Settings
 from tubegen.problem import control
 from tubegen.problem.problem import Problem
@@ -30,7 +30,8 @@ def with_tube_gain(loop: Settings, regulated: Problem) -> Problem:
             f"the plant settles too slowly for its sampling time: the {refusal.constraint_name} would have "
             "to be checked over too many steps. Sample less often, or take out of the model what hardly moves"
         )
-    raise TubeError(no_room(loop, last) + ("" if last.replay else f". {_on_replay(loop, regulated)}"))
+    on_replay = "" if last.replay else f". {_on_replay(loop, regulated)}"
+    raise TubeError(no_room(loop, last) + on_replay, factor=fitting_share(last))
 
 
 def _first_fit(loop: Settings, problem: Problem) -> tuple[Problem, TubeError | None]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tubegen.arrays import Array, as_array, as_count, as_positive, frozen
+from tubegen.arrays import Array, as_array, as_count, as_number, as_positive, frozen
 from tubegen.errors import ArgumentError
 from tubegen.loops import estimation, prediction
 from tubegen.loops.modes import require_modes_in_hand
@@ -93,13 +93,17 @@ class Plant(ReadOnly):
         if noise is not None and not (process_noise is None and sensor_noise is None):
             raise ArgumentError("give either noise, or process_noise and sensor_noise, and not both")
         self.residuals = as_residuals(residuals, self.sensors + self.measured)
-        self.residual_margin = as_positive("residual_margin", residual_margin, or_zero=True)
+        self.residual_margin = as_number("residual_margin", residual_margin)
+        if self.residual_margin <= -1:
+            raise ArgumentError(f"residual_margin must be above -1; got {self.residual_margin:g}")
         if self.residuals and not (process_noise is None and sensor_noise is None):
             raise ArgumentError(
                 "residuals are innovations, so they go with noise, and not with process_noise or sensor_noise"
             )
         if self.residuals and noise is None:
-            noise = box_around((1 + self.residual_margin) * np.vstack(self.residuals)[:, : len(self.sensors)])
+            noise = box_around(
+                max(1 + self.residual_margin, 1) * np.vstack(self.residuals)[:, : len(self.sensors)]
+            )
         self.noise = as_noise_set("noise", noise, self.sensors)
         self.sensor_noise = as_noise_set("sensor_noise", sensor_noise, self.sensors)
         self.process_noise = as_noise_set(

@@ -1,11 +1,13 @@
 """A plant's logged residuals as the disturbances of its replay tube, and how often others leave that tube."""
 
+import math
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from tubegen.arrays import Array, as_count
-from tubegen.errors import ArgumentError
+from tubegen.errors import ArgumentError, TubeError
 from tubegen.loops.lifted import Lifted
 from tubegen.loops.loop import Loop
 from tubegen.loops.lowering import replayed_runs
@@ -15,6 +17,8 @@ from tubegen.tube.propagation import Tube
 from tubegen.tube.replay import Windows, effects_of
 
 _KEPT_ROWS, _STRETCHES = 20_000, 10
+# A narrowed tube leaves a tenth of the room for setpoints.
+_FULLNESS, _MOST_MISSES = 0.9, 0.05
 
 
 def miss_rates(model: Plant | Loop, residuals: Any, steps: int = 20) -> Array:
@@ -33,6 +37,29 @@ def miss_rates(model: Plant | Loop, residuals: Any, steps: int = 20) -> Array:
         effects = effects_of(tube.rows, tube.closed_loop, model.problem.Bw, as_count("steps", steps))
     back_offs = Windows(replayed_runs(plant)).back_offs(effects)
     return Windows([plant.as_disturbances(run) for run in tested]).miss_rates(effects, back_offs)
+
+
+def narrowed_to_fit(loop: Loop) -> Loop | None:
+    """A replay loop as it is, if its tube fits, or else with a margin at which it does.
+
+    There is none if more than a few of the log's own windows would leave that tube.
+    """
+    try:
+        _ = loop.problem
+    except TubeError as error:
+        width = (1 + loop.plant.residual_margin) * _FULLNESS * (error.factor or 0.0)
+    else:
+        return loop
+    if (margin := (math.floor(100 * width) - 100) / 100) > -1:
+        narrowed = loop.replace(plant=loop.plant.replace(residual_margin=margin))
+        with suppress(TubeError):
+            return narrowed if own_miss_rate(narrowed) <= _MOST_MISSES else None
+    return None
+
+
+def own_miss_rate(loop: Loop) -> float:
+    """The largest share of the plant's own windows that leave the tube. Only a negative margin has any."""
+    return float(np.nanmax(miss_rates(loop, loop.plant.residuals)))
 
 
 def deciding_stretches(plant: Plant, residuals: Any) -> tuple[Array, ...]:

@@ -56,9 +56,19 @@ def setpoint_ranges(loop: Settings, problem: Problem) -> Array:
     )
 
 
+def fitting_share(problem: Problem) -> float | None:
+    """The factor by which a tube must shrink to fit at the steady state with most room, if that has any."""
+    gains = problem.constraints.rows @ steady_maps(problem)[0]
+    rows = np.column_stack([gains, Tube(problem).largest_back_offs()])
+    program = LinearProgram(rows, -problem.constraints.c - room_of(problem).margins)
+    factor = program.maximise(np.eye(rows.shape[1])[-1])
+    return float(factor) if 0 < factor < 1 else None
+
+
 def no_room(loop: Settings, problem: Problem) -> str:
     """Why a loop's tube does not fit under this problem's gain, and by how much."""
-    rooms = signal_rooms(loop, problem)
+    rooms, factor = signal_rooms(loop, problem), fitting_share(problem)
+    excess = f"The tube is {1 / factor:.3g} times as wide as fits. " if factor else ""
     crowded = sorted((room for room in rooms if room.share > _FULLEST), key=lambda room: -room.share)
     if crowded:
         needs = "; ".join(
@@ -67,27 +77,18 @@ def no_room(loop: Settings, problem: Problem) -> str:
             for room in crowded[:4]
         )
         sets = "the noise or measured_set" if loop.plant.measured else "the noise"
-        tube, cure = ("replay tube", "find a better model") if problem.replay else ("noise", f"shrink {sets}")
-        factor = crowded[0].share / _FULLEST
-        excess = f"The tube is {factor:.3g} times as wide as fits. " if factor < np.inf else ""
+        tube, cure = (
+            ("replay tube", "lower residual_margin") if problem.replay else ("noise", f"shrink {sets}")
+        )
         return (
             f"the limits leave no room for the {tube}, under the best feedback found: {needs}. "
             f"{excess}Widen those limits, or {cure}"
         )
     return (
         "the limits leave no room: the plant has no steady state that keeps the limits of "
-        f"{_conflict(loop, problem)}, with the back-offs that the noise needs. {_excess(problem)}"
+        f"{_conflict(loop, problem)}, with the back-offs that the noise needs. {excess}"
         "Widen those limits, or check the operating point"
     )
-
-
-def _excess(problem: Problem) -> str:
-    """By how much the tube is too wide for the steady state that has most room, if that has any."""
-    gains = problem.constraints.rows @ steady_maps(problem)[0]
-    rows = np.column_stack([gains, Tube(problem).largest_back_offs()])
-    program = LinearProgram(rows, -problem.constraints.c - room_of(problem).margins)
-    fitting = program.maximise(np.eye(rows.shape[1])[-1])
-    return f"The tube is {1 / fitting:.3g} times as wide as fits. " if 0 < fitting < 1 else ""
 
 
 def _conflict(loop: Settings, problem: Problem) -> str:

@@ -65,7 +65,8 @@ def verify(
     certified = Check("certified", "passed", "the controller reports that its tube fits")
     if problem.replay:
         measured = "no: the replay tube fits, but it is measured from a log, and no check here is a proof"
-        certified = Check("certified", "warning", measured)
+        is_narrowed = plant is not None and plant.residual_margin < 0
+        certified = Check("certified", "warning", measured + ". Even that log leaves it" * is_narrowed)
     if not len(problem.constraints.c):
         skipped = (Check(name, "skipped", "there are no constraints") for name in names)
         return Report((certified, covered, *skipped))

@@ -13,7 +13,7 @@ class Wording:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         if problem.replay:
-            self.noise = "the replayed log"
+            self.noise = "the replay tube"
 
     def constraint(self, row: int) -> str:
         return f"constraint {row} ({self.problem.constraints.names[row]})"
