@@ -34,16 +34,20 @@ SECONDS = {"ns": 1e-9, "us": 1e-6, "\u03bcs": 1e-6, "ms": 1e-3, "s": 1.0, "h": 3
 _DATE = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/. ])(\d\d?|[A-Za-z]{3,9})\2\d\d(\d\d)?\b")
 _TIME_OF_DAY = re.compile(
     r"(.*?)(\d{1,4}):(\d\d)(?::(\d\d?))?(?:[.,:](\d+))?\s*(?:([ap])\.?m\.?)?\s*(?:[a-z]{1,4})?"
-    r"(?:\s*([+-]\d\d):?(\d\d))?\]?",
+    r"(?:\s*([+-]\d\d):?(\d\d))?(?: \d{4})?\]?",
     re.IGNORECASE,
 )
+_COMPACT = re.compile(
+    r"(20\d\d)-?([01]\d)-?([0-3]\d)[T_ -]?([0-2]\d)[-.]?([0-5]\d)[-.]?([0-5]\d(?:\.\d+)?)Z?"
+)
+_PLAIN_CLOCKS = re.compile(r"[\d:.]*")
 _ELAPSED_DAYS = re.compile(r"(-?\d+)( days?|d)")
-_WITH_UNIT = re.compile(r"(.*\d) ?([^\W\d]+)")
-_EPOCH = datetime(1970, 1, 1)
+_WITH_UNIT = re.compile(r"(.*\d)\s?([^\W\d]+)")
+_LEAP_YEAR = datetime(2000, 1, 1)  # for dates that have no year
 
 
 def is_stamp(cell: str) -> bool:
-    return re.search(r"\d:\d\d", cell) is not None or _DATE.match(cell) is not None
+    return bool(re.search(r"\d:\d\d", cell) or _DATE.match(cell) or _COMPACT.fullmatch(cell))
 
 
 def is_time(cell: str) -> bool:
@@ -126,25 +130,34 @@ class TimeReader:
         return np.asarray(self._numbers.read(bare, lines, self._column) * seconds)
 
     def _stamps(self, cells: Sequence[str], lines: Lines, dates: NDArray[np.int32]) -> Array:
+        if _COMPACT.fullmatch(cells[0]):
+            cells = [_COMPACT.sub(r"\1-\2-\3T\4:\5:\6", cell) for cell in cells]
         if not self._dates and (moments := _iso_stamps(cells)) is not None:
             return self._since_origin(moments)
         if self._origin is not None:
             odd = next(i for i, cell in enumerate(cells) if _iso_stamps([cell]) is None)
             raise _no_time(cells[odd], lines[odd])
+        days, _, clocks = zip(*(cell.rpartition(" ") for cell in cells), strict=True)
+        is_plain = min(map(len, clocks)) >= 8 and _PLAIN_CLOCKS.fullmatch("".join(clocks))
+        if is_plain and (moments := _iso_stamps([f"1970-01-01 {clock}" for clock in clocks])) is not None:
+            places = {day: self._place(day, lines[days.index(day)]) for day in dict.fromkeys(days)}
+            dates[:] = [places[day] for day in days]
+            return np.asarray((moments - np.datetime64("1970-01-01")) / np.timedelta64(1, "s"))
         times = np.full(len(cells), np.nan)
         for index, cell in enumerate(cells):
             if found := _TIME_OF_DAY.fullmatch(cell[:80]):
-                date, times[index] = found[1].rstrip("T ,_-").lstrip("["), _seconds(*found.groups()[1:])
+                date, times[index] = found[1], _seconds(*found.groups()[1:])
             elif _DATE.fullmatch(cell):  # spreadsheets leave out the time at midnight
                 date, times[index] = cell, 0.0
             elif is_missing(cell):
                 continue
             else:
                 raise _no_time(cell, lines[index])
-            if date not in self._dates:
-                self._dates[date] = len(self._dates), lines[index]
-            dates[index] = self._dates[date][0]
+            dates[index] = self._place(date, lines[index])
         return times
+
+    def _place(self, date: str, line: int) -> int:
+        return self._dates.setdefault(date.rstrip("T ,_-").lstrip("["), (len(self._dates), line))[0]
 
     def _days(self) -> Array:
         """Seconds from the first date to each. Day and month are taken in the order that spans less."""
@@ -204,7 +217,7 @@ def _day(date: str, line: int, day_first: bool) -> int:
         return int(elapsed[1])
     day_first = day_first and not re.match(r"\d{4}", date)
     try:
-        return int(parser.parse(date, default=_EPOCH, dayfirst=day_first, ignoretz=True).toordinal())
+        return int(parser.parse(date, default=_LEAP_YEAR, dayfirst=day_first, ignoretz=True).toordinal())
     except (ValueError, OverflowError):
         raise _no_time(date, line) from None
 

@@ -5,12 +5,14 @@ import io
 import re
 import unicodedata
 from collections.abc import Iterator
+from itertools import chain
 from typing import NamedTuple
 
 from tubegen.errors import ArgumentError
 from tubegen.files.storage import legible
 
 DELIMITERS = ("\t", ";", ",", "|", " ")
+ROW_END = "\0"  # which no text holds
 
 # A spreadsheet's #N/A, #DIV/0! and #### are cells.
 _COMMENT = re.compile(r"\s*(%|```|#(?!N/A|[A-Z/0]+[!?]|#+\s*([,;|]|[\t ]+[-\d])))")
@@ -40,6 +42,20 @@ def split(text: str, delimiter: str, first_line: int = 1) -> Iterator[Row]:
             line = first_line + reader.line_num
     except csv.Error as error:
         raise ArgumentError(f"line {line}: {error}; close or remove the quotation mark") from None
+
+
+def split_flat(text: str, delimiter: str) -> list[str]:
+    """Several times quicker: all cells in one list, unstripped, with `ROW_END` after those of each line."""
+    if '"' not in text:
+        ended = text.replace("\n", f"{delimiter}{ROW_END}{delimiter}")
+        return ended.split(None if delimiter == " " else delimiter)
+    ended = (text.replace("\t", " ") if delimiter == " " else text).replace("\n", f"{delimiter}{ROW_END}\n")
+    try:
+        return list(
+            chain.from_iterable(csv.reader(ended.split("\n"), delimiter=delimiter, skipinitialspace=True))
+        )
+    except csv.Error:
+        return []
 
 
 def folded(name: str) -> str:

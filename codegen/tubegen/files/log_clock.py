@@ -26,8 +26,35 @@ _TIME_WORD = re.compile(r"time|stamp|clock|elapsed|\b(tout|zeit|temps|tiempo|tem
 _COUNT_WORD = re.compile(r"step|index|idx|count|tick|schritt")
 # These may ramp as evenly as a clock does.
 _RAMP_WORD = re.compile(r"\b(set ?point|sp|ref|reference|target|left|remaining|countdown|to go)\b")
+# A simulation's log may also have the computer's own time.
+_COMPUTER_WORD = re.compile(r"wall|cpu|solve|comput")
 _USUAL_UNITS = (1.0, 1e-3, 1e-6, 1e-9, 60.0, 3600.0, DAY)
 _UNIX_TIMES = (9e8, 4.2e9)  # from 1998 to 2103
+_DAY_NUMBERS = ((36e3, 73e3), (730e3, 767e3))  # of spreadsheets and of MATLAB, for about the same years
+_ROUND_STEPS = (
+    0.01,
+    0.02,
+    0.05,
+    0.1,
+    0.2,
+    0.25,
+    0.5,
+    1,
+    2,
+    3,
+    4,
+    5,
+    10,
+    15,
+    20,
+    30,
+    60,
+    120,
+    300,
+    600,
+    900,
+    3600,
+)
 # A serial monitor stamps a line when it next looks at its port.
 _ARRIVAL_DELAY = 0.05
 
@@ -54,12 +81,24 @@ class Clock:
     increment: float | None = None  # from one step to the next, if it counts and tells no time
     slack: float = 0.0  # by how many seconds a time may be off
     is_guess: bool = False  # only its even steps speak for it
+    has_plain_unit: bool = True
 
     def duration(self, interval: float) -> str:
-        return f"{interval * self.seconds:.4g} s" if self.seconds else f"{interval:.4g}"
+        return f"{interval:.4g}{' s' if self.seconds else ''}"
+
+    @property
+    def note(self) -> str | None:
+        """For a clock or a unit that its header does not make plain."""
+        if self.trust in (Trust.NAMED, Trust.NAMED_COUNTER, Trust.NAMED_ONLY) and self.has_plain_unit:
+            return None
+        if self.increment:
+            return f"{self.title} counts the steps"
+        if self.seconds in (None, 1):
+            return f"times from {self.title}{'' if self.seconds else ', taken as seconds'}"
+        return f"times from {self.title}, in units of {self.seconds:g} s"
 
 
-# The first times in a column and their form, which is None if it holds no times.
+# The first times in a column and their form, as `TimeReader` has it.
 Preview = Callable[[int], tuple[Array, str | None]]
 
 
@@ -88,9 +127,10 @@ def find_clock(sheet: Sheet, preview: Preview, step: float | None, options: LogO
     if options.time_column:
         column = sheet.header.take_named(options.time_column, "time_column")
         return _Candidate(sheet, column, *preview(column)).as_chosen()
-    candidates = (_Candidate(sheet, i, *preview(i)) for i in sheet.header.free)
+    candidates = [_Candidate(sheet, i, *preview(i)) for i in sheet.header.free]
     ranked = [(clock.trust, each.rank, clock) for each in candidates if (clock := each.as_clock(step))]
     if not ranked:
+        sheet.remarks.warnings += [each.doubt for each in candidates if each.doubt]
         return None
     clock = min(ranked, key=lambda entry: entry[:2])[2]
     sheet.header.taken.add(clock.column)
@@ -104,39 +144,61 @@ def stays_a_clock(clock: Clock, times: Array) -> bool:
     return not clock.is_guess or (usual != 0 and share_near(intervals, usual) >= 0.5)
 
 
-def own_clocks(sheet: Sheet, clock: Clock, wanted: Sequence[str]) -> list[int]:
+def own_clocks(sheet: Sheet, preview: Preview, clock: Clock, wanted: Sequence[str]) -> list[int]:
     """The column of each signal's times, as in `time,speed,time,force`; or none if they share one."""
 
     def stem(column: int) -> set[str]:
-        words = set(re.findall(r"[^\W\d]+", folded(sheet.header.cells[column])))
-        return words - {word for name in wanted for word in folded(name).split()}
+        words = re.findall(r"[^\W\d_]+", sheet.header.cells[column])
+        return {word for word in words if not any(folded(word) in folded(name).split() for name in wanted)}
 
-    twins = [i for i in (clock.column, *sheet.header.free) if stem(i) and stem(i) == stem(clock.column)]
+    def is_twin(column: int) -> bool:
+        """T1 may be a temperature that rises."""
+        intervals = _intervals(preview(column)[0])
+        is_even = share_near(intervals, usual_interval(intervals)) >= 0.75
+        return direction(preview(column)[0]) != 0 and (is_even or stem(column) not in ({"t"}, {"T"}))
+
+    twins = [
+        clock.column,
+        *(i for i in sheet.header.free if stem(i) == stem(clock.column) != set() and is_twin(i)),
+    ]
     nearest = [max((i for i in twins if i < column), default=-1) for column in sheet.columns]
     return nearest if min(nearest) >= 0 and len(set(nearest)) > 1 else []
 
 
 class _Candidate:
     def __init__(self, sheet: Sheet, column: int, times: Array, form: str | None) -> None:
+        # The rows of a long form may come in any order.
+        times = times if sheet.tag_column is None else np.sort(times)
         self._column, self._times, self._form = column, times, form
         self._title = sheet.header.cells[column]
-        self._name = name_and_unit(self._title)[0]
+        self._name, unit = name_and_unit(self._title)
         self._is_arrival = column == sheet.arrival_column
         self._intervals = _intervals(times) * (direction(times) or 1)
         self._usual = usual_interval(self._intervals)
-        self._seconds = _unit(self._title) or SECONDS.get(sheet.units.get(column, "")) or _unix_unit(times)
-        if form in ("stamp", "unit"):
-            self._seconds = 1.0
+        stated = (
+            1.0
+            if form in ("stamp", "unit")
+            else _unit(self._title) or SECONDS.get(sheet.units.get(column, ""))
+        )
+        self._seconds = stated or _calendar_unit(times, self._usual)
+        self._has_plain_unit = bool(stated) or not (self._seconds or sheet.units.get(column) or unit)
         self._is_first = column == 0 or self._title == "(index)"
         self._shown = (
             quoted(self._title) if self._title and not self._title.isdigit() else f"column {column + 1}"
         )
         self.rank = _TIMES.index(self._name) if self._name in _TIMES else len(_TIMES)
 
+    @property
+    def doubt(self) -> str | None:
+        """What to say of stamps if they cannot serve, and nothing else does."""
+        if self._form != "stamp" or (len(self._times) and not self._intervals.any()):
+            return None
+        return f"{self._shown} holds times that cannot be read or are out of order, so gaps go unseen"
+
     def as_chosen(self) -> Clock:
         if self._name in COUNTERS and not self._seconds:
             return Clock(self._column, self._shown, Trust.NAMED_COUNTER, increment=1.0)
-        return self._rough() or Clock(self._column, self._shown, Trust.NAMED, self._seconds)
+        return self._rough() or self._as(Trust.NAMED)
 
     def as_clock(self, step: float | None) -> Clock | None:
         runs, is_even = direction(self._times) != 0, share_near(self._intervals, self._usual) >= 0.75
@@ -147,6 +209,9 @@ class _Candidate:
             is_likely = runs and (is_even or self._title != "T")
             return self.as_chosen() if is_likely else self._as(Trust.NAMED_ONLY)
         if not runs or _RAMP_WORD.search(self._name):
+            return None
+        is_in_step = abs(self._usual * (self._seconds or 1) / step - 1) <= JITTER if step else is_even
+        if _COMPUTER_WORD.search(self._name) and not is_in_step:
             return None
         if self._form == "stamp":
             return self._rough() or (self._as(Trust.STAMPS) if self._usual > 0 else None)
@@ -159,11 +224,11 @@ class _Candidate:
         is_timely = bool(self._seconds or (suggests_time(self._title) and not _COUNT_WORD.search(self._name)))
         units = [self._seconds] if self._seconds else _USUAL_UNITS
         unit = next((each for each in units if step and abs(usual * each - step) <= JITTER * step), None)
-        if is_timely or self._is_first or unit == 1:
+        if is_timely:
             is_clock = count >= 2 and share_near(self._intervals, usual) >= 0.6
-            is_clock |= is_timely and count >= 10 and bool(np.mean(self._intervals > 0) >= 0.95)
+            is_clock |= count >= 10 and bool(np.mean(self._intervals > 0) >= 0.95)
         else:
-            is_clock = count >= 3 and share_near(self._intervals, usual, 0.001) >= 0.75
+            is_clock = count >= 3 - self._is_first and _ticks(self._intervals)
         if not is_clock:
             return None
         is_row_number = not self._title and usual.is_integer() and unit is None
@@ -185,7 +250,21 @@ class _Candidate:
         return None
 
     def _as(self, trust: Trust) -> Clock:
-        return Clock(self._column, self._shown, trust, self._seconds)
+        return Clock(self._column, self._shown, trust, self._seconds, has_plain_unit=self._has_plain_unit)
+
+
+def _ticks(intervals: Array) -> bool:
+    """A smooth signal also rises almost evenly. But a clock is exact, or has jitter that shows no trend."""
+    usual = usual_interval(intervals)
+    steps = intervals[(intervals >= 0) & (intervals < 1.5 * usual)]  # without gaps and new starts
+    if len(steps) < 0.75 * len(intervals):
+        return False
+    if share_near(steps, usual, 1e-4) == 1:
+        return True
+    if len(steps) < 20 or share_near(steps, usual) < 0.9:
+        return False
+    early, late = (half.mean() for half in np.array_split(steps, 2))
+    return bool(abs(early - late) <= 0.001 * usual + 4 * np.diff(steps).std() / np.sqrt(len(steps)))
 
 
 def _intervals(times: Array) -> Array:
@@ -200,7 +279,11 @@ def _unit(title: str) -> float | None:
     return SECONDS.get(unit or (last if is_unit else ""))
 
 
-def _unix_unit(times: Array) -> float | None:
+def _calendar_unit(times: Array, usual: float) -> float | None:
+    """The size of a date that is written as a number tells its unit."""
     first = times[~np.isnan(times)][:1]
+    is_day = any(earliest < t < latest for t in first for earliest, latest in _DAY_NUMBERS)
+    if is_day and any(abs(usual * DAY / step - 1) < 0.01 for step in _ROUND_STEPS):
+        return DAY
     earliest, latest = _UNIX_TIMES
     return next((unit for unit in _USUAL_UNITS[:4] if any(earliest < t * unit < latest for t in first)), None)

@@ -72,7 +72,7 @@ def read_columns(sheet: Sheet, wanted: Sequence[str], step: float | None, option
     preview = partial(_first_times, first[0], _rows_of_one_signal(sheet, first[0]), options.decimal)
     clock, own = log_clock.find_clock(sheet, preview, step, options), []
     if clock and options.time_column is None:
-        own = log_clock.own_clocks(sheet, clock, wanted)
+        own = log_clock.own_clocks(sheet, preview, clock, wanted)
         counters = [i for i in header.free if name_and_unit(header.cells[i])[0] in log_clock.COUNTERS]
         marks += [("counter", i) for i in counters if preview(i)[1] == "number"]
         header.taken.update(own, (column for _, column in marks))
@@ -145,12 +145,15 @@ def _rows_of_one_signal(sheet: Sheet, batch: Batch) -> Mask:
 
 def _first_times(batch: Batch, rows: Mask, decimal: str | None, column: int) -> tuple[Array, str | None]:
     """A damaged cell must not hide a clock, so fewer rows are tried too."""
-    for count in (PREVIEW_ROWS, 30, 4):
+    form = None
+    for part in (slice(PREVIEW_ROWS), slice(30), slice(4, 34), slice(4)):
+        reader = TimeReader(column, NumberReader(decimal, _DECIMAL_FIX))
         with suppress(ArgumentError):
-            reader = TimeReader(column, NumberReader(decimal, _DECIMAL_FIX))
-            reader.add(batch.cells(column)[:count], batch.lines[:count])
-            return reader.times()[rows[:count]], reader.form
-    return np.empty(0), None
+            reader.add(batch.cells(column)[part], batch.lines[part])
+            if reader.form or part.start is None:
+                return reader.times()[rows[part]], reader.form
+        form = form or ("stamp" if reader.form == "stamp" else None)
+    return np.empty(0), form
 
 
 def _values(numbers: NumberReader, columns: Sequence[int], batch: Batch) -> Array:

@@ -60,7 +60,10 @@ def parquet_columns(file: IO[bytes]) -> Columns:
             column = table.read([name], use_threads=False).column(name)
             if arrow.types.is_dictionary(column.type):
                 column = column.cast(column.type.value_type)
-            return column.to_numpy()
+            values = column.to_numpy()
+        del column
+        arrow.default_memory_pool().release_unused()
+        return values
 
     # pandas stores its index under such a name.
     return [

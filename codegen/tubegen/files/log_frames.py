@@ -42,7 +42,8 @@ def columns_of(log: Any) -> Columns:
         titles = list(log.column_names if hasattr(type(log), "column_names") else log.columns)
     else:
         raise ArgumentError(
-            f"must be a file's name, a data frame, or a mapping from names to columns; got {log!r:.80}"
+            f"must be a file's name, a data frame, or a mapping from names to columns; "
+            f"got a {type(log).__name__}"
         )
     # pandas may have titles of several levels.
     names = [
@@ -103,7 +104,7 @@ def _preview(fetch: Callable[[], NDArray[Any]]) -> list[str]:
 def _index(log: object, titles: Sequence[str]) -> list[tuple[str, object]]:
     """pandas keeps the times apart from the columns, or else numbers that show where rows were dropped."""
     index = getattr(log, "index", None)
-    if index is None or callable(index):
+    if index is None or not hasattr(log, "columns"):
         return []
     depth = getattr(index, "nlevels", 1)
     levels = [index] if depth == 1 else [index.get_level_values(level) for level in range(depth)]

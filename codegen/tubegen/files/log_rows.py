@@ -8,7 +8,7 @@ import numpy as np
 from tubegen.errors import ArgumentError
 from tubegen.files.cell_numbers import is_missing, is_number
 from tubegen.files.cell_times import is_time
-from tubegen.files.cells import Row, folded, is_comment, quoted, split
+from tubegen.files.cells import ROW_END, Row, folded, is_comment, quoted, split, split_flat
 from tubegen.files.log_header import name_and_unit
 from tubegen.files.log_layout import is_unit
 from tubegen.files.log_sheet import Batch, Sheet
@@ -26,38 +26,40 @@ class RowReader:
 
     def __init__(self, sheet: Sheet, first_line: int) -> None:
         self._sheet, self._delimiter, self._line = sheet, sheet.header.delimiter, first_line
-        titles = [folded(cell) for cell in sheet.header.cells[: sheet.arrival_column]]
-        self._width = max(i for i, title in enumerate(titles, 1) if title)
-        self._titles, self._key = titles[: self._width], sheet.columns[0]
+        self._titles = [folded(cell) for cell in sheet.header.cells[: sheet.arrival_column]]
+        self._width = max((i for i, title in enumerate(self._titles, 1) if title), default=1)
+        self._key = sheet.columns[0]
         # LabVIEW writes the cell of its last column only where there is a comment.
-        self._least = self._width - (self._titles[-1] in _OPTIONAL and self._width - 1 not in sheet.columns)
-        self._odd_line = re.compile(rf"\n(?:[^\S\n]|{re.escape(self._delimiter)})*+[\n#%`]")
-        self._last_header, self._last_blank, self._follows_header = 0, 0, True
+        last = self._width - 1
+        self._least = self._width - (self._titles[last] in _OPTIONAL and last not in sheet.columns)
+        self._odd_line = re.compile(rf"\n(?:[^\S\n]|\"|{re.escape(self._delimiter)})*+[\n#%`]")
+        self._last_header, self._last_blank, self._follows_header, self._has_rows = 0, 0, True, False
 
     def batches(self, blocks: Iterable[Block]) -> Iterator[Batch]:
+        """Each is held back until the next is read, so that the last can be checked first."""
         last: list[Batch] = []
         text = ""
         for text, arrivals in _with_closed_quotes(blocks):
             batch = self._plain_rows(text) or self._any_rows(text)
             if len(batch.lines):
-                last = [*last[-1:], batch]
-                yield self._with_arrivals(batch, arrivals) if arrivals else batch
+                yield from last[-1:]
+                last = [*last[-1:], self._with_arrivals(batch, arrivals) if arrivals else batch]
             self._line += text.count("\n")
         if last:
             self._check_the_end(last, is_open=last[-1].lines[-1] == self._line and not text[-1].isspace())
+            yield last[-1]
 
     def _with_arrivals(self, batch: Batch, arrivals: Sequence[str]) -> Batch:
         times, column = [arrivals[i] for i in (batch.lines - self._line).tolist()], self._sheet.arrival_column
         return batch._replace(cells=lambda i: times if i == column else batch.cells(i))
 
     def _plain_rows(self, text: str) -> Batch | None:
-        """The short cut for a block in which every line is a full row without quotes."""
-        if self._follows_header or '"' in text or text[-1:] != "\n" or self._odd_line.search("\n" + text):
+        """The short cut for a block in which every line is a full row."""
+        if self._follows_header or text[-1:] != "\n" or self._odd_line.search("\n" + text):
             return None
-        mark, count = self._delimiter, text.count("\n")
-        cells = text.replace("\n", f"{mark}\0{mark}").split(None if mark == " " else mark)
-        stride = cells.index("\0") + 1
-        if stride <= self._least or cells[stride - 1 :: stride] != ["\0"] * count:
+        cells, count = split_flat(text, self._delimiter), text.count("\n")
+        stride = cells.index(ROW_END) + 1 if ROW_END in cells else 0
+        if stride <= self._least or cells[stride - 1 :: stride] != [ROW_END] * count:
             return None
 
         def column(index: int) -> Sequence[str]:
@@ -87,11 +89,14 @@ class RowReader:
                 cells = self._filled(row)
             rows.append(cells)
             places.append((row.line, self._last_header, self._last_blank))
-            self._follows_header = is_in_gap = False
+            self._follows_header, self._has_rows, is_in_gap = False, True, False
         lines, headers, blanks = np.array(places, np.int32).reshape(-1, 3).T
         return Batch(lines.astype(np.int64), _by_column(rows, self._width), headers, blanks)
 
     def _filled(self, row: Row) -> list[str]:
+        is_last_untitled = len(row.cells) == len(self._titles) > self._width and self._delimiter != " "
+        if is_last_untitled and row.cells[-1] and not self._has_rows:
+            self._width = self._least = len(row.cells)
         if len(row.cells) < self._least or any(row.cells[self._width :]):
             raise ArgumentError(
                 f"line {row.line} has {len(row.cells)} cells, from {quoted(row.cells[0])} on, "
@@ -105,8 +110,11 @@ class RowReader:
             return False
         key = row.cells[min(len(row.cells) - 1, self._key)]
         if not key[:1].isdigit() or not is_number(key):
-            is_title = folded(key.lstrip("#%")) == self._titles[self._key]
-            if is_title and [folded(cell.lstrip("#%")) for cell in row.cells[: self._width]] == self._titles:
+            titles = (folded(cell.lstrip("#%")) for cell in row.cells[: self._width])
+            if (
+                folded(key.lstrip("#%")) == self._titles[self._key]
+                and [*titles] == self._titles[: self._width]
+            ):
                 self._last_header, self._follows_header = row.line, True
                 return True
         if self._follows_header and self._holds_units(row.cells):

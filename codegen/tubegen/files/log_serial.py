@@ -5,9 +5,10 @@ from collections.abc import Callable
 from itertools import islice
 
 from tubegen.files.cell_numbers import is_missing, is_number
+from tubegen.files.cells import is_comment
 
 _SAMPLED_LINES = 200
-_ARRIVAL = re.compile(r"(\d\d:\d\d:\d\d[.:]\d{3}) -?> ?")
+_ARRIVAL = re.compile(r"(\"?)(\d\d:\d\d:\d\d[.:]\d{3}) -?> ?")
 _LABEL = r"[^\W\d][^:=,;|\t]{0,60}?"
 _VALUE = r"[^\s,;|:=]*(?::\d[\d:.]*)?(?:,\d+(?![^\s,;|]))?"
 _PAIR = re.compile(rf">?({_LABEL}) *[:=] *({_VALUE})(?:[\s,;|]+|$)")
@@ -22,8 +23,8 @@ def without_arrivals(block: str) -> tuple[str, list[str]]:
     """The text as the board sent it, and the time of each line."""
     lines = block.split("\n")
     found = list(map(_ARRIVAL.match, lines))
-    sent = (line[each.end() :] if each else line for line, each in zip(lines, found, strict=True))
-    return "\n".join(sent), [each[1] if each else "" for each in found]
+    sent = (each[1] + line[each.end() :] if each else line for line, each in zip(lines, found, strict=True))
+    return "\n".join(sent), [each[2] if each else "" for each in found]
 
 
 def labels_in(head: str) -> list[str]:
@@ -49,7 +50,8 @@ def as_table(labels: list[str]) -> Callable[[str], str]:
 
 
 def _sample(head: str) -> list[str]:
-    return list(islice(filter(str.strip, head.split("\n")), _SAMPLED_LINES))
+    lines = (line for line in head.split("\n") if re.search(r"\d", line) and not is_comment(line))
+    return list(islice(lines, _SAMPLED_LINES))
 
 
 def _pairs(line: str) -> dict[str, str]:

@@ -9,12 +9,12 @@ from tubegen.arrays import Array
 from tubegen.errors import ArgumentError
 from tubegen.files import log_clock
 from tubegen.files.cells import quoted
-from tubegen.files.log_clock import JITTER, NO_CLOCK, Clock, Trust, usual_interval
+from tubegen.files.log_clock import JITTER, NO_CLOCK, Trust, usual_interval
 from tubegen.files.log_columns import Rows, read_columns
 from tubegen.files.log_options import LogOptions
 from tubegen.files.log_order import put_in_order
 from tubegen.files.log_sheet import Mask, Sheet
-from tubegen.files.resampling import evened_out, resample
+from tubegen.files.resampling import INTERPOLATED, evened_out, resample
 
 _BOUNDARY = "an episode boundary"
 _STEP_FIX = "give the sampling step in this column's unit as time_step (--time-step)"
@@ -32,7 +32,12 @@ class Table:
             rows.clock = None
         put_in_order(rows, wanted, self.remarks)
         require_numbers(rows.values, wanted)
-        self.values, self.lines, self.clock, self._times = rows.values, rows.lines, rows.clock, rows.times
+        self.values, self.lines, self.clock = rows.values, rows.lines, rows.clock
+        # From here on all times are seconds, or are taken for them.
+        unit = (rows.clock and rows.clock.seconds) or 1.0
+        self._times = rows.times if unit == 1 else (rows.times - np.fmin.reduce(rows.times)) * unit
+        increment = rows.clock.increment if rows.clock else None
+        self.stated_step = options.time_step * unit if options.time_step else increment
         self.cuts: dict[str, int] = {}
         self.joined = np.ones(len(self.lines) - 1, dtype=bool)
         self._miscounted = np.zeros_like(self.joined)
@@ -42,12 +47,12 @@ class Table:
         if not tells_time and (options.time_step or options.resample):
             option = "time_step" if options.time_step else "resample"
             raise ArgumentError(f"{option} needs a time column; name it with time_column (--time-column)")
-        if self.clock and self.clock.trust not in (Trust.NAMED, Trust.NAMED_COUNTER, Trust.NAMED_ONLY):
-            self.remarks.notes.append(_clock_note(self.clock))
+        if self.clock and self.clock.note:
+            self.remarks.notes.append(self.clock.note)
 
     @property
     def intervals(self) -> Array:
-        """Between rows that are joined so far, in the clock's unit."""
+        """Between rows that are joined so far."""
         intervals = np.diff(self._times)
         return intervals[self.joined & ~np.isnan(intervals)]
 
@@ -96,12 +101,6 @@ class Table:
                     "there; set blank_rows (--blank-rows) to 'gap' or 'skip'"
                 )
 
-    def step_in_clock(self, seconds: float | None) -> float | None:
-        """The option `time_step` overrides a sampling time."""
-        assert self.clock is not None
-        in_unit = seconds and seconds / (self.clock.seconds or 1.0)
-        return self._options.time_step or self.clock.increment or in_unit
-
     def even_out(self, step: float | None) -> None:
         """Spaces the rows of a rough clock by their mean interval, or by `step` if that may be the same."""
         if self.clock is None or not self.clock.slack or self._has_own_clocks:
@@ -120,29 +119,21 @@ class Table:
         self.values, self.lines, self._times = grid.values, self.lines[grid.rows], grid.times
         self.joined, self._miscounted = grid.joined, np.zeros_like(grid.joined)
         said = f"{reason}, so they were resampled every {self.clock.duration(grid.step)}"
-        changes = [
-            f"{', '.join(self._names[column] for column in columns)} {change}"
-            for columns, change in (
-                (grid.averaged, "averaged over each step"),
-                (grid.interpolated, "interpolated, which understates noise"),
-            )
-            if columns
-        ]
-        is_expected = self._options.resample and not grid.interpolated
-        (self.remarks.notes if is_expected else self.remarks.warnings).append(
-            ", with ".join([said, *changes])
-        )
+        changes = (f"{', '.join(self._names[i] for i in each)} {how}" for how, each in grid.changes.items())
+        said += f", with {' and '.join(changes)}" if grid.changes else ""
+        is_expected = self._options.resample and INTERPOLATED not in grid.changes
+        (self.remarks.notes if is_expected else self.remarks.warnings).append(said)
         return grid.step
 
     def cut_jumps(self, step: float | None) -> None:
-        """`step` is in the clock's unit. Without one, the log's usual interval is taken for it."""
+        """Without a `step`, the log's usual interval is taken for it."""
         assert self.clock is not None
         clock, intervals = self.clock, np.diff(self._times)
         known = self.joined & ~np.isnan(intervals)
         usual = usual_interval(intervals[known])
 
         def fault(at: Mask, cause: str) -> ArgumentError:
-            row, doubt = int(at.argmax()), f". {NO_CLOCK}" if clock.is_guess else ""
+            row, doubt = int(at.argmax()), f". {NO_CLOCK}" if clock.trust is not Trust.NAMED else ""
             return ArgumentError(
                 f"line {self.lines[row + 1]}: the time in {clock.title} moves by "
                 f"{clock.duration(intervals[row])}, {cause}{doubt}"
@@ -179,11 +170,3 @@ def require_numbers(values: Array, names: Sequence[str]) -> None:
 def _times_of_first_signal(rows: Rows) -> Array:
     is_filled = ~np.isnan(rows.values[:, 0]) if rows.signals is None else rows.signals == 0
     return rows.times[is_filled] if is_filled.sum() >= 3 else rows.times
-
-
-def _clock_note(clock: Clock) -> str:
-    if clock.increment:
-        return f"{clock.title} counts the steps"
-    if clock.seconds in (None, 1):
-        return f"times from {clock.title}{'' if clock.seconds else ', taken as seconds'}"
-    return f"times from {clock.title}, in units of {clock.seconds:g} s"

@@ -16,6 +16,8 @@ from tubegen.errors import ArgumentError
 from tubegen.files.log_clock import JITTER, NO_CLOCK, Clock, share_near, usual_interval
 from tubegen.files.log_sheet import Mask
 
+INTERPOLATED = "interpolated, which understates noise"
+
 _MOST_ROUNDING = 0.005
 
 Indices = NDArray[np.int64]
@@ -27,8 +29,7 @@ class Grid(NamedTuple):
     values: Array  # NaN where a signal is not known
     rows: Indices  # of the log, at or just after each instant
     joined: Mask  # within an episode
-    averaged: list[int]  # the columns whose numbers are no longer all those of the log
-    interpolated: list[int]
+    changes: dict[str, list[int]]  # the columns whose numbers are not all the log's own, by what was done
 
 
 @dataclass(frozen=True)
@@ -64,8 +65,15 @@ def evened_out(times: Array, joined: Mask, slack: float, step: float | None) -> 
         return times
     usual = intervals[rising & (intervals <= usual_interval(intervals[rising]) + 1.5 * slack)].mean()
     regular = rising & (intervals <= (1 + JITTER) * usual + slack)
-    mean, stretches = intervals[regular].mean(), np.count_nonzero(np.diff(regular, prepend=False) & regular)
-    doubt = slack * stretches / regular.sum()
+    # A coarse clock is right only as it ticks, so the rate is taken from tick to tick.
+    ticks = np.flatnonzero(regular & (intervals > 0))
+    is_inside = np.diff(np.cumsum(~regular)[ticks]) == 0
+    if is_inside.any():
+        rows = np.diff(ticks)[is_inside].sum()
+        mean = intervals[ticks[1:]][is_inside].sum() / rows
+        doubt = min(slack, mean) * (1 + np.count_nonzero(~is_inside)) / rows
+    else:
+        mean, doubt = intervals[regular].mean(), slack
     if not (step and abs(mean - step) <= doubt + JITTER * step / 5):
         step = _roundest(mean, min(doubt, JITTER * mean))
     return np.cumsum(np.append(0.0, np.where(regular, step, np.maximum(np.nan_to_num(intervals), 2 * step))))
@@ -96,7 +104,7 @@ def resample(
             f"make up those for a step of {clock.duration(step)}; use a longer sampling time, or give the "
             "step in the clock's unit as time_step (--time-step)"
         )
-    pieces, changed = [], set()
+    pieces, changed = [], set[int]()
     for episode in _episodes(times, joined, step):
         samples = [_samples(times, values[:, column], episode) for column in columns]
         if not all(map(len, samples)):
@@ -114,8 +122,14 @@ def resample(
     if not pieces:
         raise ArgumentError(f"has no run that holds all of {', '.join(names)}; log them at the same time")
     instants, table, rows, follows = map(np.concatenate, zip(*pieces, strict=True))
-    averaged, interpolated = sorted(changed & {*held}), sorted(changed - {*held})
-    return Grid(step, instants, table, rows, follows[1:], averaged, interpolated)
+    changes = {
+        "held between samples": [i for i in held if not 0 < paces[i].usual <= 1.5 * step],
+        "averaged over each step": sorted(changed & {*held}),
+        INTERPOLATED: sorted(changed - {*held}),
+    }
+    return Grid(
+        step, instants, table, rows, follows[1:], {how: each for how, each in changes.items() if each}
+    )
 
 
 def _pace(times: Array, values: Array, joined: Mask) -> _Pace:

@@ -113,22 +113,22 @@ def _follow_clock(
 ) -> float | None:
     """Resamples the table if need be, cuts it at the clock's jumps, and returns the sampling time."""
     assert table.clock is not None
-    clock, seconds = table.clock, table.clock.seconds or 1.0
+    clock = table.clock
     # With both steps given, the user has said what an unknown unit is worth.
     is_comparable = not clock.increment and bool(clock.seconds or not options.time_step)
-    target = given / seconds if given and is_comparable else table.step_in_clock(None)
+    target = given if given and is_comparable else table.stated_step
     table.even_out(target)
-    reason = table.reason_to_resample or (None if for_model else _unfit_pace(table, target, options))
+    reason = table.reason_to_resample or (None if for_model else _unfit_pace(table, target))
     if reason:
         step = table.resample(target, held, reason)
         table.cut_jumps(step)
-        return given or (None if clock.increment else float(f"{step * seconds:.12g}"))
+        return given or (None if clock.increment else step)
 
     intervals = table.intervals
-    table.cut_jumps(table.step_in_clock(None) or usual_interval(intervals[intervals > 0]) or None)
+    table.cut_jumps(table.stated_step or usual_interval(intervals[intervals > 0]) or None)
     if clock.increment or not table.joined.any():
         return given
-    logged = without_jitter(table.intervals * seconds)
+    logged = without_jitter(table.intervals)
     if given and is_comparable and abs(given - logged) > _CLOCK_TOLERANCE * logged:
         cures = ["set resample (--resample)"] * (given > logged) + ["use the log's own sampling time"]
         unit = "" if clock.seconds else f". If the clock is not in seconds, also give time_step {logged:g}"
@@ -140,20 +140,20 @@ def _follow_clock(
     return given or logged
 
 
-def _unfit_pace(table: Table, target: float | None, options: LogOptions) -> str | None:
+def _unfit_pace(table: Table, target: float | None) -> str | None:
     """Why rows that hold every signal cannot be used as they are."""
     assert table.clock is not None
     intervals = table.intervals
     usual = usual_interval(rising := intervals[intervals > 0])
     if table.clock.increment or 2 * len(rising) <= len(intervals):
         return None
-    if target and target > (1 + JITTER) * usual and target != options.time_step:
+    if target and target > (1 + JITTER) * usual and target != table.stated_step:
         # Such a ratio points to a clock in minutes, hours or days.
         is_unit = any(abs(target / usual / each - 1) < _CLOCK_TOLERANCE for each in (60, 3600, DAY))
         if not table.clock.is_guess and (table.clock.seconds or not is_unit):
             return f"the rows are {table.clock.duration(usual)} apart"
     is_uneven = (np.abs(rising - usual) > JITTER * usual) & (rising < 1.5 * usual)
-    if is_uneven.mean() > _MOST_UNEVEN and not options.time_step:
+    if is_uneven.mean() > _MOST_UNEVEN and not table.stated_step:
         return "the rows are unevenly spaced"
     return None
 

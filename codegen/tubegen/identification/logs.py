@@ -137,18 +137,21 @@ def _transitions(sheet: Sheet, problem: Problem, options: LogOptions) -> Log:
     else:
         table = Table(sheet, wanted, problem.sampling_time, options)
         if table.clock:
-            step = table.step_in_clock(problem.sampling_time)
+            step = table.stated_step or problem.sampling_time
             table.even_out(step)
             if reason := table.reason_to_resample:
                 step = table.resample(step, range(states, len(wanted)), reason)
             table.cut_jumps(step)
         now, after, lines = table.values[:-1], table.values[1:, :states], table.lines[1:]
         joined, cuts = table.joined, table.cuts
+        del table  # of a long log, the copies below need the room
     used = joined & ~np.isnan(now).any(axis=1) & ~np.isnan(after).any(axis=1)
     if emptied := int(joined.sum() - used.sum()):
         cuts["an empty cell"] = cuts.get("an empty cell", 0) + emptied
-    transitions = Transitions(now[used, :states], now[used, states:], after[used])
-    return Log(transitions, cuts, sheet.unused, lines[used], sheet.remarks)
+    if not used.all():
+        now, after, lines = now[used], after[used], lines[used]
+    transitions = Transitions(now[:, :states], now[:, states:], after)
+    return Log(transitions, cuts, sheet.unused, lines, sheet.remarks)
 
 
 def _next_state_columns(header: Header, states: Sequence[str]) -> list[int]:
