@@ -1,9 +1,11 @@
+import itertools
 import json
 import runpy
 import shutil
 from pathlib import Path
 
 import numpy as np
+import openpyxl
 import pytest
 from scipy.spatial import ConvexHull
 
@@ -138,6 +140,19 @@ def test_the_log_options_reach_the_reader(run):
     flags = "--column position=x --time-column clock --time-step 5 --episode-column lap --decimal ,"
     code, found = run(f"fit cart.toml other.csv {flags} --blank-rows skip --encoding cp1252 --json")
     assert (code, found["samples"], found["upper"]) == (0, 1, [-0.001, 0])
+
+
+def test_fit_resamples_a_sheet_in_long_form_and_says_so(run):
+    book = openpyxl.Workbook()
+    for title in ("one", "two"):
+        page = book.create_sheet(title)
+        page.append(["time", "tag", "raw", "scaled"])
+        for step, tag in itertools.product(range(7), ("position", "speed", "force")):
+            page.append([step / 20, tag, 9, 0])
+    book.save("long.xlsx")
+    code, found = run("fit cart.toml long.xlsx --sheet two --value-column scaled --resample --json")
+    assert (code, found["samples"], found["log"]["warnings"]) == (0, 3, [])
+    assert "resampled every 0.1" in found["log"]["read"]
 
 
 def test_the_example_log_is_what_its_script_writes(run, monkeypatch):

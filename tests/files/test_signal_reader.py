@@ -4,8 +4,6 @@ import numpy as np
 import pytest
 
 from tubegen.errors import ArgumentError
-from tubegen.files.log_options import LogOptions
-from tubegen.files.signal_log import read_signals
 
 # The heater is the row's number and a half, so a run shows which rows it holds.
 ROWS = [f"{i}.5,-0.25" for i in range(6)]
@@ -13,17 +11,6 @@ BARE = "\n".join(ROWS) + "\n"
 HEADED = "heater,temp\n" + BARE
 ALL = [[0, 1, 2, 3, 4, 5]]
 COLUMNS = {"heater": np.arange(6) + 0.5, "temp": [-0.25] * 6}
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(log, names=("heater", "temp"), sampling_time=None, **options):
-        if isinstance(log, str):
-            (tmp_path / "log.csv").write_text(log, encoding="utf-8")
-            log = tmp_path / "log.csv"
-        return read_signals(log, names, sampling_time, LogOptions(**options))
-
-    return read
 
 
 def rows_of(signals):

@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 
@@ -46,6 +48,19 @@ def with_column(title, cells):
         CLEAN.replace("5.5,-0.25,2", "5.5,-0.25,"),
         with_column("time", "0,.1,.2,.3,.4,.5").replace("\n", "\n\n"),
         with_column("Time [ms]", "0,100,203,300,399,500"),
+        with_column("time", "0,100,200,300,400,500").replace("force", "force\n[ms],[m],[m/s],[N]"),
+        with_column("time", "0,.1,.2,.3,.4,.5").replace("force", "force\ns,1,1,-"),
+        with_column("Time", ",".join(f"0.{i} sec" for i in range(6))),
+        with_column("%time", ",".join(f"1900000000{i}00000007" for i in range(6))).replace(
+            HEADER, "field.position,field.speed,/cart/force"
+        ),
+        "Writer_Version,2\nDate,2030/01/31\n"
+        + with_column("X_Value", "0,.1,.2,.3,.4,.5").replace("force", "force,Comment"),
+        "".join(f"12:00:00.{i}00 -> {line}\n" for i, line in enumerate([HEADER, *ROWS])),
+        "".join(f"position:{i}.5 speed:-0.25 force:2\n" for i in range(6)),
+        "\n".join([HEADER, *(f"{row},0.{5 - i}" for i, row in enumerate(ROWS[::-1]))]).replace(
+            "force", "force,t"
+        ),
     ],
     ids=lambda _: "",
 )
@@ -112,6 +127,10 @@ def test_only_neighbours_are_joined(tmp_path, content, options, expected):
         (CLEAN.replace("force", "u"), r"line 1: the header lacks force \(its other columns: u\).*--column"),
         (with_column("speed", "1,2,3,4,5,6"), "more than one way"),
         (with_column("time", "0,.2,.4,.6,.8,1"), "line 3: .*one step of 0.1 apart.*--time-step"),
+        (with_column("tout", "0,.2,.4,.6,.8,1"), "'tout'.* most rows are 0.2 apart"),
+        (with_column("", ",".join(f"12:00:0{i / 5}" for i in range(6))), "most rows are 0.2 s apart"),
+        (with_column("time", "0,.05,.1,.15,.2,.25"), "most rows are 0.05 apart.*--resample"),
+        (CLEAN.replace("force", "force\nERR,1,1"), "line 2, column 1: 'ERR'"),
         (with_column("time", "0,0,0,0,.1,.1"), "line 3: .*mostly does not rise"),
         (with_column("Zeit", "0,1,2,4,5,6"), "line 3: .*'Zeit'.* most rows are 1 apart"),
         (with_column("note", "a,a,a,a,a,Total"), "line 7: 'Total' starts a summary"),
@@ -138,6 +157,33 @@ def test_without_a_sampling_time_the_usual_interval_is_the_step(tmp_path):
     assert starts(read(tmp_path, with_column("t", "0,5,10,20,25,30"), problem)) == [0, 1, 3, 4]
     with pytest.raises(tubegen.Error, match="most rows are 10 apart"):
         read(tmp_path, with_column("t", "0,10,20,25,35,45"), problem)
+
+
+def test_a_last_number_that_may_be_cut_is_named(tmp_path):
+    content = CLEAN.replace(",2\n", ",2.000\n")
+    with pytest.warns(UserWarning, match="line 7 has no line end, so its last number, 2.0, may be cut"):
+        read(tmp_path, content[:-3])
+    with warnings.catch_warnings(action="error"):
+        assert starts(read(tmp_path, content[:-1])) == ALL
+
+
+def test_states_and_actions_on_their_own_clocks(tmp_path):
+    rows = "".join(f"0.{i},{i}.5,-0.25,\n0.{i}02,,,2\n" for i in range(6))
+    with pytest.warns(UserWarning, match="on their own clocks, so they were resampled every 0.1"):
+        assert starts(read(tmp_path, f"time,{HEADER}\n{rows}")) == ALL
+    with pytest.raises(tubegen.Error, match=r"position are 0\.1 apart"):
+        read(tmp_path, f"time,{HEADER}\n{rows}", CART.replace(sampling_time=0.05))
+
+
+def test_a_faster_mapping_is_resampled_when_asked():
+    steps = np.arange(11)
+    log = {
+        "time": steps / 2,
+        "position": steps / 2 + 0.5,
+        "speed": [-0.25] * 11,
+        "force": 1 + 2 * (steps % 2),
+    }
+    assert starts(tubegen.read_log(log, CART.replace(sampling_time=1), resample=True)) == ALL
 
 
 def test_names_that_differ_only_in_case(tmp_path):

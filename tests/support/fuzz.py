@@ -10,6 +10,7 @@ choose edits of a sound file instead.
 
 import contextlib
 import copy
+import gzip
 import hashlib
 import io
 import json
@@ -100,11 +101,17 @@ LOGS = (
     "# rig\nt;position;speed;force\ns;m;m/s;N\n12:00:00,1;0,5;1.000,5;1\n\n12:00:00,2;0,6;1;2\n",
     'position speed force next_position next_speed\n"1" 2 3 4 5\n1d3 2 3 4 5\n',
     "k\tposition\tspeed\tforce\tdatetime\n1\t1\t2\t3\t2030-01-31 12:00:00+01:00\n2\t1\t2\t3\t2030-01-31\n",
+    "time,tag,value,quality\n0 s,position,1,good\n0 s,speed,1,good\n0 s,force,1,\n0.1 s,speed,2,bad\n",
+    "x,/a/position,/a/speed,/a/force\n0,1,1,\n0.01,,,2\n0.1,1,2,\n0.15,,,2\n0.2,2,2,\n0.3,2,2,\n0.31,,,3\n",
+    "time,position,speed,time,force\n0.2,1,2,0.21,3\n0.1,1,2,0.11,3\n0,1,2,0.01,3\n",
+    "".join(f"12:00:00.{i}00 -> position:{i},speed:2,force:3\n" for i in range(4)),
+    "on,position,speed,force\n" + "".join(f"3{i // 4}/01/2030 1:00:0{i // 2} PM,1,2,3\n" for i in range(7)),
     "1,2,3\n0.5,1,2\n0.6,1,2\n0.7,1,2\n0.8,1,2\n0.9,1,2\n",
 )
 OPTIONS = (
     *({}, {}, {}, {"time_step": 0.1}, {"time_column": "1"}, {"blank_rows": "gap"}, {"decimal": ","}),
     *({"encoding": "cp1252"}, {"episode_column": "4"}, {"columns": {"speed": "2"}}),
+    *({"resample": True}, {"resample": True, "time_step": 0.2}, {"value_column": "3"}),
 )
 ODD = (
     *(0, 1, -1, 2, 3, 199, 10**4, 10**9, 2**31, 2**63, 10**400, 0.5, -0.5, 1e-320, 1e-160, 1e160, 1e308),
@@ -223,9 +230,24 @@ def signals(folder):
         names, step = choices.of(
             [(n, s) for s in (None, 0.1) for n in (["speed", "force"], [1, 2], ["speed", 3])]
         )
-        str(read_signals(path, names, step, LogOptions(**options)))
+        str(read_signals(path, names, step, LogOptions(**options), ["force"]))
 
     return tables(folder, read)
+
+
+def binary_log(folder):
+    import pandas as pd
+
+    def run(data):
+        str(read_signals(written(folder / "input", data), ["speed", "force"], None, LogOptions(), ["force"]))
+
+    columns = {"time": np.arange(4) / 10, "speed": np.ones(4), "force": np.ones(4)}
+    frame, nested = (
+        pd.DataFrame(columns),
+        {"log": columns | {"note": "text", "parts": np.array([1, "a"], object)}},
+    )
+    seeds = [saved(scipy.io.savemat, nested, do_compression=packed) for packed in (False, True)]
+    return run, [*seeds, frame.to_parquet(), saved(frame.to_excel), gzip.compress(frame.to_csv().encode())]
 
 
 def matrix(folder):
@@ -412,7 +434,7 @@ def guarded(run, faults):
 
 
 def main(target, folder, *options):
-    targets = (problem, loop, log, signals, matrix, checkpoint, blob, manifest)
+    targets = (problem, loop, log, signals, binary_log, matrix, checkpoint, blob, manifest)
     corpus, faults = Path(folder, "corpus"), Path(folder, "faults")
     for each in (corpus, faults):
         each.mkdir(parents=True, exist_ok=True)

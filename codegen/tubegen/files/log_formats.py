@@ -26,12 +26,12 @@ _WORKBOOK = "an .xlsx workbook"
 
 
 def library(name: str, kind: str) -> ModuleType:
+    package = name.partition(".")[0]
     try:
         return import_module(name)
     except ImportError:
         raise ArgumentError(
-            f"reading {kind} needs {name.partition('.')[0]}; install it with pip install 'tubegen[logs]', or "
-            "save the log as CSV"
+            f"reading {kind} needs {package}; run pip install {package}, or install the extra tubegen[logs]"
         ) from None
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from itertools import islice
 
 from tubegen.errors import ArgumentError
-from tubegen.files.cells import DELIMITERS, folded, quoted, split
+from tubegen.files.cells import DELIMITERS, folded, is_comment, quoted, split
 from tubegen.files.storage import legible
 
 NAMING_FIX = "name the columns so, or map them with the option columns (--column NAME=HEADER)"
@@ -139,11 +139,11 @@ def _candidates(lines: Sequence[str]) -> Iterator[Header]:
         bare = line.lstrip(" ").lstrip("#%")
         for delimiter in DELIMITERS:
             cells = next(split(bare, delimiter, number)).cells if delimiter in bare else []
-            # Spaces set off the columns only if the next line has as many.
+            # Spaces set off the columns only if a line below has as many.
             if cells and (delimiter != " " or _next_has_as_many(lines[number : number + 5], cells)):
                 yield Header(number, cells, delimiter)
 
 
 def _next_has_as_many(lines: Sequence[str], cells: Sequence[str]) -> bool:
-    following = next((line for line in lines if line.strip()), "")
-    return len(following.split()) == len([cell for cell in cells if cell])
+    count = len([cell for cell in cells if cell])
+    return any(len(line.split()) == count for line in lines if not is_comment(line))

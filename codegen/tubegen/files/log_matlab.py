@@ -30,7 +30,7 @@ def matlab_columns(file: IO[bytes], stack: ExitStack) -> Columns:
         raise ArgumentError("is in Octave's own format; save it again with save -v7")
     file.seek(0)
     with parsing(_KIND):
-        if start.startswith((b"MATLAB 7.3", b"\x89HDF")):
+        if start.startswith((b"MATLAB 7", b"\x89HDF")):
             h5py = library("h5py", "a MATLAB v7.3 file")
             variables = _from_hdf5(stack.enter_context(h5py.File(file)), h5py, objects, 0)
         else:

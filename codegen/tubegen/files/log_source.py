@@ -30,6 +30,7 @@ from tubegen.names import require_name
 Source: TypeAlias = str | os.PathLike[str] | Frame | Mapping[Any, Any]
 
 _CHUNK_BYTES = 2**18
+_QUIET_SECONDS = 0.5  # before a progress bar shows
 
 
 @contextmanager
@@ -55,7 +56,7 @@ def _in_file(path: Path, wanted: Sequence[str], options: LogOptions, stack: Exit
     stack.enter_context(_reading())
     file: IO[bytes] = stack.enter_context(path.open("rb"))
     size, start = path.stat().st_size, file.read(_CHUNK_BYTES)
-    progress = partial(tqdm, desc="reading", unit_scale=True, leave=False, delay=0.5)
+    progress = partial(tqdm, desc="reading", unit_scale=True, leave=False, delay=_QUIET_SECONDS)
     is_matlab = re.match(rb"MATLAB \d\.\d MAT-file", start) or path.suffix.lower() == ".mat"
     if not is_matlab and not start.startswith((b"PK\x03\x04", b"PAR1", b"\x1f\x8b")):
         if options.sheet is not None:

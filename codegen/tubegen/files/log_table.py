@@ -1,5 +1,6 @@
 """A log's rows in the order of time. Two of them follow one another only if nothing speaks against it."""
 
+import math
 from collections.abc import Collection, Sequence
 
 import numpy as np
@@ -35,7 +36,7 @@ class Table:
         self.values, self.lines, self.clock = rows.values, rows.lines, rows.clock
         # From here on all times are seconds, or are taken for them.
         unit = (rows.clock and rows.clock.seconds) or 1.0
-        self._times = rows.times if unit == 1 else (rows.times - np.fmin.reduce(rows.times)) * unit
+        self._times = _in_seconds(rows.times, unit)
         increment = rows.clock.increment if rows.clock else None
         self.stated_step = options.time_step * unit if options.time_step else increment
         self.cuts: dict[str, int] = {}
@@ -165,6 +166,15 @@ class Table:
 def require_numbers(values: Array, names: Sequence[str]) -> None:
     for column in np.flatnonzero(np.isnan(values[:, : len(names)]).all(axis=0)).tolist():
         raise ArgumentError(f"the column {quoted(names[column])} has no numbers; fill it in")
+
+
+def _in_seconds(times: Array, unit: float) -> Array:
+    """From the earliest on, and without the digits that a large count of days or seconds cannot hold."""
+    largest = np.fmax.reduce(np.abs(times))
+    if not 0 < largest < 1e100:
+        return times
+    digits = min(-math.ceil(math.log10(4 * np.spacing(largest) * unit)), 30)
+    return np.asarray(np.round((times - np.fmin.reduce(times)) * unit, digits))
 
 
 def _times_of_first_signal(rows: Rows) -> Array:

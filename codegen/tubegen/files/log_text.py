@@ -64,7 +64,7 @@ def _found(
     head = recoded(head)
     titles = [name for name in wanted if not is_column_number(name)]
     if labels := log_serial.labels_in(head):
-        header, as_table = Header(0, labels, "\t"), log_serial.as_table(labels)
+        header, as_table = Header(0, list(labels), "\t"), log_serial.as_table(labels)
         header.require_all(titles, columns := header.take(titles, paths=True))
         return Sheet(header, header.with_numbered(wanted, columns), None), 0, lambda t: as_table(recoded(t))
     if not titles:

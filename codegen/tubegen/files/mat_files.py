@@ -13,7 +13,7 @@ from tubegen.files.storage import require
 _NUMBERS, _TEXT, _MATRIX, _COMPRESSED = (1, 2, 3, 4, 5, 6, 7, 9, 12, 13), (16, 17, 18), 14, 15
 _COMPLEX = 0x800
 _CELLS, _STRUCTURE, _CHARACTERS, _SPARSE, _DENSE = 1, 2, 4, 5, range(6, 16)
-_HEADER = 128
+_HEADER, _BLANK_TEXT = 128, 10_000
 
 
 class MatFile:
@@ -51,7 +51,9 @@ class MatFile:
         if kind not in (_CELLS, _STRUCTURE):
             require(len(parts) == (3 if kind == _SPARSE else 1) + is_complex)
             require(all(each in _NUMBERS + _TEXT * (kind == _CHARACTERS) for each, _ in parts))
-            require(kind == _SPARSE or (len(sizes) >= 8 and count <= len(parts[0][1])))
+            # MATLAB stores no bytes for text that is all spaces.
+            most = len(parts[0][1]) + _BLANK_TEXT * (kind == _CHARACTERS)
+            require(kind == _SPARSE or (len(sizes) >= 8 and count <= most))
             return True
         if kind == _STRUCTURE:
             (_, length), (_, names), *parts = parts

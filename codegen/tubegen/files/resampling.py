@@ -5,7 +5,7 @@ Nothing is made up across a gap.
 """
 
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +39,7 @@ class _Pace:
     usual: float  # zero for a single sample
     is_even: bool
     repeats: bool
+    is_on_change: bool = False  # an input that is logged only when it changes has no gaps
 
     @property
     def longest(self) -> float:
@@ -98,6 +99,9 @@ def resample(
     if not pace.usual:
         raise ArgumentError(f"holds {names[slowest]} at no two times that follow one another. {NO_CLOCK}")
     step = step or pace.usual
+    for column in held:
+        is_seldom = not 0 < paces[column].usual <= 1.5 * pace.usual
+        paces[column] = replace(paces[column], is_on_change=is_seldom and not paces[column].repeats)
     if pace.usual > (1 + JITTER) * step:
         raise ArgumentError(
             f"its samples of {names[slowest]} are {clock.duration(pace.usual)} apart, and resampling cannot "
@@ -123,7 +127,7 @@ def resample(
         raise ArgumentError(f"has no run that holds all of {', '.join(names)}; log them at the same time")
     instants, table, rows, follows = map(np.concatenate, zip(*pieces, strict=True))
     changes = {
-        "held between samples": [i for i in held if not 0 < paces[i].usual <= 1.5 * step],
+        "held between samples": [i for i in held if paces[i].is_on_change or paces[i].usual > 1.5 * step],
         "averaged over each step": sorted(changed & {*held}),
         INTERPOLATED: sorted(changed - {*held}),
     }
@@ -204,8 +208,7 @@ def _means(times: Array, values: Array, instants: Array, pace: _Pace, step: floa
     means = np.where(before >= 0, values[before], np.nan)
     np.add.at(means, row, jumps * shares)
 
-    # An input that is logged only when it changes has no gaps.
-    if pace.usual and (pace.repeats or pace.usual <= 1.5 * step):
+    if not pace.is_on_change:
         gaps = np.flatnonzero(np.diff(times, append=np.inf) > pace.longest)
         starts, stops = times[gaps] + (1 + 2 * JITTER) * pace.usual, np.append(times, np.inf)[gaps + 1]
         means[starts[np.searchsorted(stops, instants, "right")] < ends] = np.nan
