@@ -19,7 +19,7 @@ from tubegen.native.toolchain import _compiler
 
 SECTIONS = (
     *("solve", "outputs", "peers", "tinympc", "update", "gradient", "learning"),
-    *("threads", "horizon", "generation", "growth", "baseline", "endurance"),
+    *("threads", "horizon", "generation", "growth", "baseline", "endurance", "logs"),
 )
 PAGE = Path(__file__).parents[1] / "docs" / "benchmarks.md"
 _PACKAGES = ("tubegen", "daqp", "osqp", "piqp", "casadi", "highspy", "cvxpygen", "mpcrl", "tinympc")

@@ -150,6 +150,7 @@ def write_book(path, **sheets):
 def test_the_sheet_that_has_the_signals_is_read(read, tmp_path):
     rows = [["Oven 3"], [], ["time", "heater", "temp", "note"], ["ms", "%", "K"]]
     rows += [[2000 * step, *values] for step, values in zip(STEPS.tolist(), TABLE.tolist(), strict=True)]
+    rows[6] += [None, None, "a sum in the margin", 3.5]
     signals = read(write_book(tmp_path / "one.xlsx", about=[["heater", "new"]], data=rows))
     assert_is_the_table(signals)
     assert signals.lines[0][0] == 5 and "sheet 'data'" in str(signals)

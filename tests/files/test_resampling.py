@@ -41,6 +41,10 @@ def sparse_log(**signals):
         + "".join(f"{2 * i},{u},{2 * i + 0.01},{y}\n" for i, (u, y) in enumerate(TABLE)),
         sparse_log(heater=(2 * STEPS + 0.05, TABLE[:, 0]), temp=(2 * STEPS, TABLE[:, 1])),
         sparse_log(heater=(2 * STEPS - 0.05, TABLE[:, 0]), temp=(2 * STEPS, TABLE[:, 1])),
+        {
+            "time": [0, 2, 4, 4.7, 6, 8, 10, 12, 14],
+            **dict(zip(("heater", "temp"), np.insert(TABLE, 3, np.nan, 0).T, strict=True)),
+        },
         dict(zip(("time", "tag", "value"), zip(*RECORDS, strict=True), strict=True)),
     ],
     ids=lambda _: "",

@@ -43,6 +43,7 @@ _COMPACT = re.compile(
 _PLAIN_CLOCKS = re.compile(r"[\d:.]*")
 _ELAPSED_DAYS = re.compile(r"(-?\d+)( days?|d)")
 _WITH_UNIT = re.compile(r"(.*\d)\s?([^\W\d]+)")
+_LARGEST = 1e100  # some loggers write the largest number for none
 _LEAP_YEAR = datetime(2000, 1, 1)  # for dates that have no year
 
 
@@ -84,7 +85,7 @@ class TimeReader:
                 times = self._with_units(cells, lines)
             else:
                 times = self._numbers.read(cells, lines, self._column)
-        self._parts.append(np.where(np.isinf(times), np.nan, times))
+        self._parts.append(np.where(np.abs(times) < _LARGEST, times, np.nan))
         self._date_parts.append(dates)
 
     def settle(self, likely_mark: str) -> None:

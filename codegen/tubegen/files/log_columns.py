@@ -146,10 +146,14 @@ def _rows_of_one_signal(sheet: Sheet, batch: Batch) -> Mask:
 def _first_times(batch: Batch, rows: Mask, decimal: str | None, column: int) -> tuple[Array, str | None]:
     """A damaged cell must not hide a clock, so fewer rows are tried too."""
     form = None
+    try:
+        cells = batch.cells(column)
+    except ArgumentError:  # a mapping may hold more than columns
+        return np.empty(0), form
     for part in (slice(PREVIEW_ROWS), slice(30), slice(4, 34), slice(4)):
         reader = TimeReader(column, NumberReader(decimal, _DECIMAL_FIX))
         with suppress(ArgumentError):
-            reader.add(batch.cells(column)[part], batch.lines[part])
+            reader.add(cells[part], batch.lines[part])
             if reader.form or part.start is None:
                 return reader.times()[rows[part]], reader.form
         form = form or ("stamp" if reader.form == "stamp" else None)

@@ -85,7 +85,7 @@ def workbook_sheet(
     found, errors = {}, []
     for title in pages if options.sheet is None else [options.sheet]:
         try:
-            found[title] = text_sheet(_as_text(pages[title], bar), wanted, options)
+            found[title] = text_sheet(_as_text(pages[title], bar), wanted, options, has_margin=True)
         except ArgumentError as error:
             errors.append(f"sheet {title!r}: {error}")
     if not found:

@@ -24,7 +24,9 @@ Block = tuple[str, list[str]]
 class RowReader:
     """Sets aside what is not data: blank rows, comments, rows of units and repeated headers."""
 
-    def __init__(self, sheet: Sheet, first_line: int) -> None:
+    def __init__(self, sheet: Sheet, first_line: int, has_margin: bool) -> None:
+        """With a margin, cells beyond the header mean nothing. In text they show that a row has shifted."""
+        self._has_margin = has_margin
         self._sheet, self._delimiter, self._line = sheet, sheet.header.delimiter, first_line
         self._titles = [folded(cell) for cell in sheet.header.cells[: sheet.arrival_column]]
         self._width = max((i for i, title in enumerate(self._titles, 1) if title), default=1)
@@ -97,7 +99,7 @@ class RowReader:
         is_last_untitled = len(row.cells) == len(self._titles) > self._width and self._delimiter != " "
         if is_last_untitled and row.cells[-1] and not self._has_rows:
             self._width = self._least = len(row.cells)
-        if len(row.cells) < self._least or any(row.cells[self._width :]):
+        if len(row.cells) < self._least or (any(row.cells[self._width :]) and not self._has_margin):
             raise ArgumentError(
                 f"line {row.line} has {len(row.cells)} cells, from {quoted(row.cells[0])} on, "
                 f"but the header has {self._width}; mend or remove the line. A number that holds the "

@@ -67,10 +67,15 @@ class Table:
 
     @property
     def _has_own_clocks(self) -> bool:
-        """Whether the signals seldom share a row."""
+        """Whether the signals seldom share a row, or other rows stand between those that they share."""
         full = ~np.asarray(np.isnan(self.values).any(axis=1))
-        is_rare = 2 * full.sum() <= len(full) and 2 * np.sum(full[1:] & full[:-1]) <= full.sum()
-        return self.clock is not None and len(full) > 2 and bool(is_rare)
+        if self.clock is None or len(full) <= 2 or full.all():
+            return False
+        intervals, are_adjacent = np.diff(self._times[full]), np.diff(np.flatnonzero(full)) == 1
+        if 2 * full.sum() <= len(full) and 2 * are_adjacent.sum() <= full.sum():
+            return True
+        usual = usual_interval(intervals[are_adjacent & (intervals > 0)])
+        return bool(np.any(np.abs(intervals[~are_adjacent] - usual) < JITTER * usual))
 
     def cut(self, cause: str, where: Mask) -> None:
         if count := int(np.count_nonzero(self.joined & where)):
@@ -170,10 +175,8 @@ def require_numbers(values: Array, names: Sequence[str]) -> None:
 
 def _in_seconds(times: Array, unit: float) -> Array:
     """From the earliest on, and without the digits that a large count of days or seconds cannot hold."""
-    largest = np.fmax.reduce(np.abs(times))
-    if not 0 < largest < 1e100:
-        return times
-    digits = min(-math.ceil(math.log10(4 * np.spacing(largest) * unit)), 30)
+    largest = np.fmax.reduce(np.abs(times), initial=1e-12)
+    digits = -math.ceil(math.log10(4 * np.spacing(largest) * unit))
     return np.asarray(np.round((times - np.fmin.reduce(times)) * unit, digits))
 
 

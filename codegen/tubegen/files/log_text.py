@@ -20,7 +20,9 @@ _HEAD_LINES = PREVIEW_ROWS + 200
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "cp1253", "cp850", "mac_roman", "cp932", "gbk", "cp949")
 
 
-def text_sheet(blocks: Iterator[str], wanted: Sequence[str], options: LogOptions) -> Sheet:
+def text_sheet(
+    blocks: Iterator[str], wanted: Sequence[str], options: LogOptions, has_margin: bool = False
+) -> Sheet:
     head = ""
     while head.count("\n") < _HEAD_LINES and (block := next(blocks, None)) is not None:
         head += block
@@ -35,7 +37,7 @@ def text_sheet(blocks: Iterator[str], wanted: Sequence[str], options: LogOptions
         sheet.header.cells.append("")
     first = "".join(rewritten(sent).split("\n", above)[above:]), arrivals[above:]
     rest = ((rewritten(text), times) for text, times in map(parted, blocks))
-    sheet.batches = RowReader(sheet, above + 1).batches(chain([first], rest))
+    sheet.batches = RowReader(sheet, above + 1, has_margin).batches(chain([first], rest))
     return sheet
 
 
