@@ -10,6 +10,7 @@ from .errors import SolveError as SolveError
 from .errors import TubeError as TubeError
 from .identification.fitting import Fit as Fit
 from .identification.fitting import fit as fit
+from .identification.identify import Identification as Identification
 from .identification.identify import identify as identify
 from .identification.logs import read_log as read_log
 from .identification.risk import risk_bound as risk_bound
@@ -29,6 +30,7 @@ from .problem.blocks import parameter as parameter
 from .problem.constraints import Constraints as Constraints
 from .problem.problem import Problem as Problem
 from .problem.transitions import Transitions as Transitions
+from .report.identification_page import write_identification_report as write_identification_report
 from .report.page import write_html_report as write_html_report
 from .runtime.controller import Controller as Controller
 from .runtime.loading import load as load

@@ -68,7 +68,8 @@ def test_the_innovations_are_the_equations_noise_and_set_the_box(random):
     assert not np.linalg.matrix_power(plant.A - plant.L @ plant.C, states).any()
     innovations = (y - plant.predict(u[:, None], y[:, None], steps=1)[:, 0])[states:]
     assert np.std(innovations - e[states:]) < 0.2 * e.std()
-    np.testing.assert_allclose(plant.noise.m, 1.5 * np.array([innovations.max(), -innovations.min()]))
+    assert np.all(plant.noise.m >= 1.4999 * np.array([innovations.max(), -innovations.min()]))
+    np.testing.assert_allclose(plant.noise.m, 0.015, rtol=0.1)
     assert result.fits["y"].one_step_error == pytest.approx(e.std(), rel=0.02)
     spread_ahead = e.std() * np.linalg.norm(lfilter([1], [1, -1.2, 0.5], PULSE[:10]))
     assert result.fits["y"].ten_step_error == pytest.approx(spread_ahead, rel=0.15)
@@ -153,7 +154,7 @@ def test_numbered_columns_are_named_by_role(random, tmp_path):
         ("d1",),
         1,
     )
-    assert result.signals.names == ["u1", "y1", "d1"] and "no clock" in result.warnings[0]
+    assert result.signals.names == ["u1", "y1", "d1"] and "no clock" in result.notes[0]
     named = identify(tmp_path / "log.dat", "heater", 1, sampling_time=4, columns={"heater": 3})
     assert (named.inputs, named.sampling_time) == (("heater",), 4)
 

@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import null_space
+from scipy.linalg import block_diag, null_space
 
 from tubegen.arrays import Array
-from tubegen.identification.regression import Term, lagged
+from tubegen.identification.model import Model
+from tubegen.identification.record import Mask, Record
+from tubegen.identification.regression import Term
 
 
 class Window(NamedTuple):
@@ -44,34 +46,49 @@ class Structure:
         return Structure(self.output, (*self.windows[:signal], window, *self.windows[signal + 1 :]))
 
 
-@dataclass(frozen=True)
-class Equation:
-    structure: Structure
-    weights: Array  # a row for each lag from 1 on, and a column for each signal
-    offset: float
-    squared_error: float
-    rows: int
+def fit_arx(
+    record: Record, fitted: Mask, structures: Sequence[Structure], pole: float | None = None
+) -> Model:
+    """Least squares over the `fitted` rows that have their whole past, with a structure for each output.
 
-
-def fit_equation(runs: Sequence[Array], structure: Structure, pole: float | None = None) -> Equation:
-    """Least squares over every row that has its whole past. If a `pole` is given, the output has it."""
-    terms, memory = structure.terms, structure.memory
-    table = np.vstack(
-        [
-            lagged(run, [*terms, (structure.output, 0)], range(memory, len(run)))
-            for run in runs
-            if len(run) > memory
-        ]
+    An output whose own past would make it unstable gets `pole` instead, if that is given. Each output has a
+    chain of states, where the `k`-th holds what the past adds to it `k` steps on. `A - L C` only shifts the
+    chains, so the predictor forgets its start within the longest of them.
+    """
+    equations = []
+    for structure in structures:
+        equation = _equation(record, fitted, structure, None)
+        if pole is not None and np.abs(np.roots([1, *-equation[:, structure.output]])).max() >= pole:
+            equation = _equation(record, fitted, structure, pole)
+        equations.append(equation)
+    weights, used = np.vstack(equations), np.vstack([_table(each, 1.0, 1.0) for each in structures])
+    shift = block_diag(*(np.eye(each.memory, k=1) for each in structures))
+    C = block_diag(*(np.eye(1, each.memory) for each in structures))
+    return Model(
+        np.hstack([shift + weights[:, : len(C)] @ C, weights]),
+        C,
+        np.hstack([used[:, : len(C)] @ C, used]) > 0,
+        max(each.memory for each in structures),
     )
-    means = table.mean(axis=0)
+
+
+def _equation(record: Record, fitted: Mask, structure: Structure, pole: float | None) -> Array:
+    terms = structure.terms
+    rows = np.flatnonzero(fitted & (record.ages >= structure.memory))
+    table = record.past(rows, *np.array([*terms, (structure.output, 0)]).T)
+    means = table.sum(axis=0) / max(len(rows), 1)
     past, present = table[:, :-1] - means[:-1], table[:, -1] - means[-1]
     fixed, free = np.zeros(len(terms)), np.eye(len(terms))
     if pole is not None:
         condition = np.array([pole**-lag if signal == structure.output else 0.0 for signal, lag in terms])
         fixed, free = condition / (condition @ condition), null_space(condition[None])
     solution = fixed + free @ np.linalg.lstsq(past @ free, present - past @ fixed, rcond=1e-12)[0]
-    weights = np.zeros((memory, len(structure.windows)))
-    for (signal, lag), weight in zip(terms, solution, strict=True):
-        weights[lag - 1, signal] = weight
-    squared_error = float(np.sum((present - past @ solution) ** 2))
-    return Equation(structure, weights, float(means[-1] - means[:-1] @ solution), squared_error, len(table))
+    return _table(structure, solution, means[-1] - means[:-1] @ solution)
+
+
+def _table(structure: Structure, weights: Array | float, offset: float) -> Array:
+    """A row for each lag from 1 on, and a column for each signal and for the offset."""
+    table = np.zeros((structure.memory, len(structure.windows) + 1))
+    signals, lags = np.array(structure.terms).T
+    table[lags - 1, signals], table[0, -1] = weights, offset
+    return table

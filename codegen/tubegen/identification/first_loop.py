@@ -1,56 +1,129 @@
 """A loop that runs as it stands, around a plant that was just identified."""
 
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from tubegen.errors import TubeError
-from tubegen.identification.identify import Identification
+from tubegen.errors import ArgumentError, TubeError
+from tubegen.identification.identify import Identification, identify_signals
 from tubegen.loops.loop import Loop
 from tubegen.names import require_name
 
 # A move across an input's range costs this much of an error across an output's.
 _MOVE_WEIGHT = 0.1
+_SLOWER = (2, 4, 8)
+_LEAST_SLOWER_ROWS = 60
+_ON_REPLAY = (
+    'The file has tube = "replay". That tube is measured from the log and is no proof: the controller is '
+    "never certified, and its steps are calibrated, not optimal."
+)
 
 
-def first_loop(
-    found: Identification,
-    name: str,
-    horizon: int,
-    limits: Mapping[str, tuple[float | None, float | None]],
-    moves: Mapping[str, float],
-) -> tuple[Loop, list[str]]:
-    """With notes on it. A signal without `limits` keeps to its range in the log, if that leaves room."""
-    plant, ranges = found.plant, found.ranges
-    for signal in limits:
+@dataclass(frozen=True)
+class Wishes:
+    name: str
+    horizon: int
+    limits: Mapping[str, tuple[float | None, float | None]]
+    moves: Mapping[str, float]
+    tube: str | None = None  # by default the worst-case one if it fits, and else the replay tube
+
+
+@dataclass(frozen=True)
+class FirstLoop:
+    loop: Loop
+    notes: list[str]
+    slower_sampling_time: float | None = None  # at which the worst-case tube would fit
+
+
+def first_loop(found: Identification, wishes: Wishes) -> FirstLoop:
+    """A signal without limits keeps to its range in the log, if that leaves room for some tube."""
+    plant = found.plant
+    for signal in wishes.limits:
         require_name("the limits", signal, plant.outputs + plant.inputs)
+    can_replay = max(map(len, plant.residuals)) >= wishes.horizon
+    tubes = [wishes.tube] if wishes.tube else ["worst-case", *["replay"] * can_replay]
+    wanted = _loop(found, wishes, tubes[0], ())
+    if not (refusal := _refusal(wanted)):
+        return FirstLoop(wanted, [_ON_REPLAY] * (wanted.tube == "replay"))
+
+    within = "the limits" if wishes.limits else "the log's ranges"
+    notes = [f"With the {wanted.tube} tube and within {within}, {refusal}."]
+    if slower := _slower_sampling_time(found, wishes) if wanted.tube == "worst-case" else None:
+        notes.append(
+            f"With a sampling time of {slower:g} the worst-case tube would fit. Log at that pace or, if the "
+            f"log has a clock, give --sampling-time {slower:g} --resample."
+        )
+    # Freeing a signal whose limits were given changes nothing.
+    groups = ((), plant.outputs, plant.outputs + plant.inputs)
+    for free in dict.fromkeys(tuple(name for name in group if name not in wishes.limits) for group in groups):
+        for tube in tubes if free else tubes[1:]:
+            if _fits(loop := _loop(found, wishes, tube, free)):
+                notes += [f"So the file has no limit on {', '.join(free)}; add yours."] * bool(free)
+                return FirstLoop(loop, notes + [_ON_REPLAY] * (tube == "replay"), slower)
+    return FirstLoop(wanted, notes[1:], slower)
+
+
+def _loop(found: Identification, wishes: Wishes, tube: str, free: tuple[str, ...]) -> Loop:
+    plant, ranges = found.plant, found.ranges
+    limits = {signal: ranges[signal] for signal in ranges.keys() - free} | dict(wishes.limits)
 
     def weights(names: tuple[str, ...], factor: float) -> list[float]:
         return [float(f"{factor / np.ptp(ranges[signal]) ** 2:.3g}") for signal in names]
 
-    arguments: dict[str, Any] = {
-        "output_weights": weights(plant.outputs, 1.0),
-        "move_weights": weights(plant.inputs, _MOVE_WEIGHT),
-        "move_limits": moves,
-        "learn": ("m",),
-    }
-    notes: list[str] = []
-    for free in ((), plant.outputs, plant.outputs + plant.inputs):
-        chosen = {signal: ranges[signal] for signal in ranges.keys() - free} | dict(limits)
-        for kind, names in (("output", plant.outputs), ("input", plant.inputs)):
-            arguments[f"{kind}_limits"] = {signal: chosen[signal] for signal in names if signal in chosen}
-        loop = Loop(name=name, plant=plant, horizon=horizon, **arguments)
-        if not free:
-            within_ranges = loop
+    return Loop(
+        name=wishes.name,
+        plant=plant,
+        horizon=wishes.horizon,
+        output_weights=weights(plant.outputs, 1.0),
+        move_weights=weights(plant.inputs, _MOVE_WEIGHT),
+        output_limits={signal: limits[signal] for signal in plant.outputs if signal in limits},
+        input_limits={signal: limits[signal] for signal in plant.inputs if signal in limits},
+        move_limits=wishes.moves,
+        tube=tube,
+        learn=("m",) if tube == "worst-case" else (),
+    )
+
+
+def _refusal(loop: Loop) -> str | None:
+    try:
+        _ = loop.problem
+    except TubeError as error:
+        return str(error)
+    return None
+
+
+def _fits(loop: Loop) -> bool:
+    """Without its residuals, a worst-case loop that fails does not go on to try the replay tube."""
+    return not _refusal(
+        loop if loop.tube == "replay" else loop.replace(plant=loop.plant.replace(residuals=()))
+    )
+
+
+def _slower_sampling_time(found: Identification, wishes: Wishes) -> float | None:
+    """The shortest of a few at which a model of the same log leaves room for the worst-case tube."""
+    for factor in _SLOWER:
+        if len(found.trace.logged) < factor * _LEAST_SLOWER_ROWS:
+            break
         try:
-            _ = loop.problem
-        except TubeError as error:
-            notes = notes or [f"Within the log's ranges, {error}."]
-            continue
-        dropped = [signal for signal in free if signal not in limits]
-        return loop, [
-            *notes,
-            f"So the file has no limit on {', '.join(dropped)}; add yours.",
-        ] if dropped else []
-    return within_ranges, []
+            slower = replace(_thinned(found, factor), ranges=found.ranges)
+            moves = {name: factor * size for name, size in wishes.moves.items()}
+            if _fits(_loop(slower, replace(wishes, moves=moves), "worst-case", ())):
+                return slower.plant.sampling_time
+        except ArgumentError:
+            break
+    return None
+
+
+def _thinned(found: Identification, factor: int) -> Identification:
+    """From every `factor`-th reading, with the drivers' means over each step."""
+    signals, plant = found.signals, found.plant
+    is_read = np.isin(signals.names, plant.outputs)
+    runs = []
+    for run in signals.runs:
+        starts = np.arange(0, len(run), factor)
+        means = np.add.reduceat(run, starts) / np.diff(starts, append=len(run))[:, None]
+        runs.append(np.where(is_read, run[starts], means))
+    lines = [each[::factor] for each in signals.lines]
+    thinned = replace(signals, runs=runs, lines=lines, sampling_time=factor * plant.sampling_time)
+    return identify_signals(thinned, found.roles, plant.residual_margin)

@@ -1,9 +1,10 @@
-"""From a log to a plant: read, scale, choose each output's equation, realise, and bound what is left."""
+"""From a log to a plant: read, scale, choose a model, and bound its errors on rows left out of the fit."""
 
-import math
-from collections.abc import Iterator, Mapping, Sequence
+import textwrap
+import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from typing import Any, Literal, TypeAlias, overload
 
 import numpy as np
 
@@ -11,39 +12,52 @@ from tubegen.arrays import Array, as_positive
 from tubegen.errors import ArgumentError
 from tubegen.files.log_options import LogOptions
 from tubegen.files.signal_log import Signals, Source, as_columns, read_signals
-from tubegen.identification.arx import Equation
+from tubegen.identification.cautions import cautions
+from tubegen.identification.coverage import held_out_misses, with_residuals
 from tubegen.identification.excitation import require_excitation
-from tubegen.identification.realisation import Realisation, realise
+from tubegen.identification.findings import LOOK_AHEADS, Misses, OutputFit, Trace, output_fits
+from tubegen.identification.held_out import fold_labels, held_out_errors, liveliest_rows
+from tubegen.identification.model import Model
+from tubegen.identification.predictions import Replay
+from tubegen.identification.record import Record
 from tubegen.identification.roles import Roles
-from tubegen.identification.selection import choose_equations
+from tubegen.identification.selection import choose_model
 from tubegen.identification.steady_state import steady_point
-from tubegen.identification.structures import MOST_STATES, rank_structures
+from tubegen.identification.structures import MOST_STATES
+from tubegen.identification.summary import fit_lines, miss_statement
 from tubegen.loops.plant import Plant
 from tubegen.sets.polytope import Polytope
 
 Columns: TypeAlias = str | int | Sequence[str | int]
 
-_LEAST_NOISE = 1e-6  # of an output's spread
 _STATES_REFUSED = MOST_STATES + 20
+_NO_CLOCK = "The log has no clock, so the step is taken as 1; give sampling_time (--sampling-time)."
 
 
-@dataclass(frozen=True)
-class OutputFit:
-    order: int  # how many of its own past values the output's equation takes
-    delays: dict[str, int]  # in steps, by input and measured disturbance; at 0 the next reading responds
-    one_step_error: float  # root mean square, in the output's unit
-    ten_step_error: float  # NaN if no run is long enough
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False, repr=False)
 class Identification:
+    """A plant, and what there is to know before trusting it. Print it to read that."""
+
     plant: Plant
-    signals: Signals  # the inputs, the outputs, and then the measured disturbances
-    ranges: dict[str, tuple[float, float]]
+    ranges: dict[str, tuple[float, float]]  # of each signal in the log
     fits: dict[str, OutputFit]
+    misses: Misses
     warnings: list[str]
+    notes: list[str]
+    signals: Signals  # the inputs, the outputs, and then the measured disturbances
+    roles: Roles
+    trace: Trace
+
+    def __str__(self) -> str:
+        tables = [line for name, fit in self.fits.items() for line in fit_lines(name, fit)]
+        texts = [miss_statement(self.misses), *self.notes, *(f"Warning: {text}." for text in self.warnings)]
+        return "\n".join([f"Read {self.signals}", *tables, *(textwrap.fill(text, 100) for text in texts)])
+
+    def __repr__(self) -> str:
+        return f"<Identification of {', '.join(self.plant.outputs)}>"
 
 
+@overload
 def identify(
     log: Source,
     inputs: Columns,
@@ -51,7 +65,29 @@ def identify(
     measured: Columns = (),
     sampling_time: float | None = None,
     *,
+    full_output: Literal[False] = False,
+    **options: Any,
+) -> Plant: ...
+@overload
+def identify(
+    log: Source,
+    inputs: Columns,
+    outputs: Columns,
+    measured: Columns = (),
+    sampling_time: float | None = None,
+    *,
+    full_output: Literal[True],
+    **options: Any,
+) -> Identification: ...
+def identify(  # type: ignore[misc]  # the overloads leave the options to this one
+    log: Source,
+    inputs: Columns,
+    outputs: Columns,
+    measured: Columns = (),
+    sampling_time: float | None = None,
+    *,
     margin: float = 0.2,
+    full_output: bool = False,
     columns: Mapping[str, str | int] | None = None,
     time_column: str | int | None = None,
     time_step: float | None = None,
@@ -62,12 +98,13 @@ def identify(
     resample: bool = False,
     sheet: str | None = None,
     value_column: str | None = None,
-) -> Plant:
+) -> Plant | Identification:
     """The plant that explains a log: a file, a data frame, or a mapping from names to columns.
 
     A row holds the outputs as they were read, and the inputs applied from then on. Columns are chosen by
-    header, or by number from 1. The plant's `noise` is the box around the one-step errors, wider by `margin`.
-    The other options are those of `read_log`.
+    header, or by number from 1. The plant's `residuals` are one-step errors on rows left out of the fit,
+    and its `noise` is their box, wider by `margin`. A log that cannot be trusted gets a `UserWarning`. With
+    `full_output` the result is an `Identification`. The other options are those of `read_log`.
     """
     titles, clock, episodes = map(_numbers_as_text, (columns, time_column, episode_column))
     options = LogOptions(
@@ -75,7 +112,9 @@ def identify(
     )
     found = identify_log(log, inputs, outputs, measured, sampling_time, margin, options)
     found.signals.remarks.warn()
-    return found.plant
+    for warning in found.warnings:
+        warnings.warn(warning, stacklevel=2)
+    return found if full_output else found.plant
 
 
 def identify_log(
@@ -94,49 +133,7 @@ def identify_log(
     )
     signals = read_signals(log, chosen.as_read, sampling_time, options, chosen.inputs + chosen.measured)
     roles = chosen.named_after(signals.names)
-    signals = replace(signals, names=roles.as_read)
-    runs = [run[:, [signals.names.index(name) for name in roles.as_fitted]] for run in signals.runs]
-    require_excitation(runs, roles.as_fitted, len(roles.outputs))
-
-    rows = np.vstack(runs)
-    # Powers of two scale without rounding, so that `A - L C` stays an exact shift.
-    means, spreads = rows.mean(axis=0), 2 ** np.round(np.log2(rows.std(axis=0)))
-    scaled = [(run - means) / spreads for run in runs]
-    rankings = rank_structures(scaled, len(roles.outputs))
-    equations = choose_equations(scaled, [ranking.candidates for ranking in rankings])
-    model = realise(equations)
-    _require_few_states(equations, roles.outputs)
-
-    lower, upper = rows.min(axis=0), rows.max(axis=0)
-    point = steady_point(equations, len(roles.inputs), (lower - means) / spreads, (upper - means) / spreads)
-    plant = _plant(
-        model, roles, signals.sampling_time or 1.0, spreads, means + spreads * point, (lower, upper)
-    )
-    one_step, ten_step = (_errors(plant, runs, roles, equations, steps) for steps in (1, 10))
-    least = _LEAST_NOISE * spreads[: len(equations)]
-    noise = Polytope.box(
-        np.minimum((1 + margin) * np.array([errors.min() for errors in one_step]), -least),
-        np.maximum((1 + margin) * np.array([errors.max() for errors in one_step]), least),
-    )
-
-    drivers = roles.inputs + roles.measured
-    fits = {
-        name: OutputFit(
-            equation.structure.order, dict(zip(drivers, delays, strict=True)), _rms(one), _rms(ten)
-        )
-        for name, equation, delays, one, ten in zip(
-            roles.outputs, equations, model.delays(), one_step, ten_step, strict=True
-        )
-    }
-    ranges = {name: (float(lower[i]), float(upper[i])) for i, name in enumerate(roles.as_fitted)}
-    cut_short = [name for name, ranking in zip(roles.outputs, rankings, strict=True) if ranking.is_cut_short]
-    return Identification(
-        plant.replace(noise=noise),
-        signals,
-        {name: ranges[name] for name in signals.names},
-        fits,
-        list(_warnings(signals, model, fits, cut_short)),
-    )
+    return identify_signals(replace(signals, names=roles.as_read), roles, margin)
 
 
 def _numbers_as_text(option: Any) -> Any:
@@ -146,24 +143,57 @@ def _numbers_as_text(option: Any) -> Any:
     return str(option) if isinstance(option, int | np.integer) else option
 
 
-def _require_few_states(equations: Sequence[Equation], outputs: Sequence[str]) -> None:
-    states = [equation.structure.memory for equation in equations]
-    if sum(states) > _STATES_REFUSED:
-        shares = ", ".join(f"{count} for {name}" for name, count in zip(outputs, states, strict=True))
+def identify_signals(signals: Signals, roles: Roles, margin: float) -> Identification:
+    runs = [run[:, [signals.names.index(name) for name in roles.as_fitted]] for run in signals.runs]
+    require_excitation(runs, roles.as_fitted, len(roles.outputs))
+    logged = Record.of_runs(runs, len(roles.outputs))
+    # Powers of two scale without rounding, so that an ARX model's `A - L C` stays an exact shift.
+    means, spreads = logged.signals.mean(axis=0), 2 ** np.round(np.log2(logged.signals.std(axis=0)))
+    scaled, units = replace(logged, signals=(logged.signals - means) / spreads), spreads[: logged.outputs]
+    labels, kept = fold_labels(scaled), liveliest_rows(scaled)
+    chosen, cut_short = choose_model(scaled.part(kept), labels[kept], len(roles.inputs))
+    if chosen.model.states > _STATES_REFUSED:
         raise ArgumentError(
-            f"the dead times need {sum(states)} states ({shares}), and the limit is {_STATES_REFUSED}; "
-            "log with a longer sampling time, or fit fewer outputs"
+            f"the dead times of {', '.join(roles.outputs)} need {chosen.model.states} states, and the "
+            f"limit is {_STATES_REFUSED}; log with a longer sampling time, or fit fewer outputs"
         )
+    plant = _plant(chosen.model, roles, signals.sampling_time or 1.0, logged, means, spreads)
+    errors = held_out_errors(chosen.without, scaled, labels, LOOK_AHEADS)
+    trace = Trace(
+        logged,
+        np.concatenate(signals.lines),
+        units * errors,
+        units * Replay(chosen.model, scaled).innovations,
+    )
+    plant = with_residuals(plant, trace, margin)
+    ranges = {
+        name: (float(column.min()), float(column.max()))
+        for name, column in zip(roles.as_fitted, logged.signals.T, strict=True)
+    }
+    fits, misses = output_fits(plant, chosen, trace), held_out_misses(plant, trace)
+    warned = list(cautions(plant, fits, misses, trace, cut_short))
+    notes = [_NO_CLOCK] * (signals.sampling_time is None)
+    return Identification(
+        plant,
+        {name: ranges[name] for name in signals.names},
+        fits,
+        misses,
+        warned,
+        notes,
+        signals,
+        roles,
+        trace,
+    )
 
 
-def _plant(
-    model: Realisation, roles: Roles, step: float, spreads: Array, point: Array, bounds: tuple[Array, Array]
-) -> Plant:
+def _plant(model: Model, roles: Roles, step: float, logged: Record, means: Array, spreads: Array) -> Plant:
     """In the log's units, and without noise. Only the states stay scaled."""
     output_spreads, inputs = spreads[: len(roles.outputs)], len(roles.inputs)
-    B = model.B / spreads[len(roles.outputs) :]
-    y0, u0, d0 = roles.split(point)
-    lower, upper = (roles.split(bound)[2] for bound in bounds)
+    B, bounds = (
+        model.B / spreads[len(roles.outputs) :],
+        np.array([logged.signals.min(axis=0), logged.signals.max(axis=0)]),
+    )
+    y0, u0, d0 = roles.split(means + spreads * steady_point(model, inputs, *((bounds - means) / spreads)))
     return Plant(
         model.A,
         B[:, :inputs],
@@ -172,55 +202,9 @@ def _plant(
         L=model.L / output_spreads,
         operating_point=(u0, y0),
         Bd=B[:, inputs:] if roles.measured else None,
-        measured_set=Polytope.box(lower, upper) if roles.measured else None,
+        measured_set=Polytope.box(*roles.split(bounds)[2]) if roles.measured else None,
         measured_point=d0 if roles.measured else 0.0,
         inputs=roles.inputs,
         outputs=roles.outputs,
         measured=roles.measured or None,
     )
-
-
-def _errors(
-    plant: Plant, runs: Sequence[Array], roles: Roles, equations: Sequence[Equation], steps: int
-) -> list[Array]:
-    """Each output's errors of prediction, from where the predictor has forgotten its start."""
-    errors = []
-    for y, u, d in map(roles.split, runs):
-        errors.append(y - plant.predict(u, y, steps, d if roles.measured else None))
-    memories = [equation.structure.memory for equation in equations]
-    # Beyond one step, an output's prediction may lean on those of the others.
-    starts = memories if steps == 1 else [max(memories) + steps - 1] * len(memories)
-    return [np.concatenate([run[start:, output] for run in errors]) for output, start in enumerate(starts)]
-
-
-def _rms(errors: Array) -> float:
-    return math.sqrt(np.mean(errors**2)) if len(errors) else math.nan
-
-
-def _warnings(
-    signals: Signals, model: Realisation, fits: Mapping[str, OutputFit], cut_short: Sequence[str]
-) -> Iterator[str]:
-    if signals.sampling_time is None:
-        yield "the log has no clock, so the step is taken as 1; give sampling_time (--sampling-time)"
-    if not model.is_stable:
-        yield (
-            f"the model is unstable or integrates: its slowest pole has size {model.slowest_pole:.6g}. If "
-            "the plant settles by itself, log for longer, and hold each level until it does"
-        )
-    elif model.slowest_pole > 1 - 2 / sum(map(len, signals.runs)):
-        yield (
-            f"the model nearly integrates: its slowest pole, {model.slowest_pole:.6g}, does not "
-            "settle within the log, so its steady gain is a guess. If the plant settles, log for longer"
-        )
-    for name in cut_short:
-        yield (
-            f"{name} seems to have a longer dead time than this log can confirm; log longer runs, with some "
-            "rest before the first move"
-        )
-    for name, fit in fits.items():
-        spread = np.concatenate([run[:, signals.names.index(name)] for run in signals.runs]).std()
-        if fit.ten_step_error > 0.8 * spread:
-            yield (
-                f"ten steps ahead, the model predicts {name} little better than its mean does; check that "
-                "the inputs are the right columns, and move them further"
-            )

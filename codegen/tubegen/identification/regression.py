@@ -6,18 +6,13 @@ from typing import TypeAlias
 import numpy as np
 
 from tubegen.arrays import Array
+from tubegen.identification.record import Record
 
 Term: TypeAlias = tuple[int, int]  # a signal, and how many steps back
 
 _BLOCK_ROWS = 4096
 # Without noise many lags are exactly dependent, and this keeps rounding from passing for a direction.
 _RIDGE = 1e-12
-
-
-def lagged(run: Array, terms: Sequence[Term], rows: range) -> Array:
-    """A column for each term. Before a run starts, its first row is taken to have held."""
-    signals, lags = np.array(terms).T
-    return np.asarray(run[np.maximum(np.array(rows)[:, None] - lags, 0), signals])
 
 
 def _triangle(matrices: Array) -> Array:
@@ -30,24 +25,22 @@ class Regression:
     `reaches` has the furthest lag of each signal. Every fit has an offset.
     """
 
-    def __init__(self, runs: Sequence[Array], reaches: Sequence[int], first_row: int) -> None:
+    def __init__(self, record: Record, reaches: Sequence[int], first_row: int) -> None:
         terms = [(signal, lag) for signal, reach in enumerate(reaches) for lag in range(reach + 1)]
         self.reaches = reaches
-        self.rows = sum(max(len(run) - first_row, 0) for run in runs)
+        rows = np.flatnonzero(record.ages >= first_row)
+        self.rows = len(rows)
         self._places = {term: place for place, term in enumerate(terms)}
-        stack = [_RIDGE * np.sqrt(self.rows) * np.eye(len(terms) + 1)]
-        for run in runs:
-            for start in range(first_row, len(run), _BLOCK_ROWS):
-                block = lagged(run, terms, range(start, min(start + _BLOCK_ROWS, len(run))))
-                stack.append(np.column_stack([np.ones(len(block)), block]))
-                if sum(map(len, stack)) > _BLOCK_ROWS:
-                    stack = [_triangle(np.vstack(stack))]
+        triangle = _RIDGE * np.sqrt(self.rows) * np.eye(len(terms) + 1)
+        for start in range(0, len(rows), _BLOCK_ROWS):
+            block = record.past(rows[start : start + _BLOCK_ROWS], *np.array(terms).T)
+            triangle = _triangle(np.vstack([triangle, np.column_stack([np.ones(len(block)), block])]))
         # The first row and column are the offset's, and the rest is what it leaves.
-        self._condensed = _triangle(np.vstack(stack))[1:, 1:]
+        self._condensed = triangle[1:, 1:]
 
     def columns(self, terms: Sequence[Term]) -> Array:
         """Columns with the same inner products as the terms' own, less their means."""
-        return self._condensed[:, [self._places[term] for term in terms]]
+        return np.asarray(self._condensed[:, [self._places[term] for term in terms]])
 
     def window_errors(self, target: int, fixed: Sequence[Term], signal: int, width: int) -> Array:
         """Entry `[d, n - 1]` is the sum of squares once lags `d + 1` to `d + n` of `signal` join `fixed`."""

@@ -6,15 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from tubegen.arrays import Array
 from tubegen.identification.arx import Structure, Window
+from tubegen.identification.record import EXACT, Record
 from tubegen.identification.regression import Regression
 
 MOST_ORDER = 8
 MOST_STATES = 100
 ROWS_PER_WEIGHT = 3
-# In units of a signal's spread. A smaller error is rounding, and no reason for a larger model.
-EXACT = 1e-10
 _USUAL_DELAY = 6
 # Among many delays one fits by chance, and each step of it is a state. A step costs less than a weight.
 _DELAY_PRICES = np.array([2 * math.log1p(d) + 1.5 * max(d - _USUAL_DELAY, 0) for d in range(MOST_STATES)])
@@ -32,36 +30,36 @@ class Ranking(NamedTuple):
     is_cut_short: bool  # the log points to a longer dead time than it can confirm
 
 
-def rank_structures(runs: Sequence[Array], outputs: int) -> list[Ranking]:
-    """For each output, the best structure of each order, with and without the other outputs' pasts."""
-    drivers = runs[0].shape[1] - outputs
-    spare = _spare_rows(runs, outputs)
+def rank_structures(record: Record, orders: Sequence[int] = range(1, MOST_ORDER + 1)) -> list[Ranking]:
+    """For each output, the best structure of each order. It takes the pasts of all the record's outputs."""
+    outputs, drivers = record.outputs, record.drivers.shape[1]
+    spare = spare_rows(record)
     usual = min(MOST_ORDER + _USUAL_DELAY, spare)
-    order = min(MOST_ORDER, usual, max(MOST_STATES // outputs, 1))
+    order = min(max(orders), usual, max(MOST_STATES // outputs, 1))
+    orders = [each for each in orders if each <= order]
     # A far look must not cost rows, so it takes the inputs to have rested before each run.
-    far = max(usual, min(MOST_STATES, max(map(len, runs)) // 3))
-    survey = Regression(runs, [order] * outputs + [far] * drivers, usual)
+    far = max(usual, min(MOST_STATES, (int(record.ages.max()) + 1) // 3))
+    survey = Regression(record, [order] * outputs + [far] * drivers, usual)
     rankings = []
     for output in range(outputs):
-        candidates = _Search(survey, output, outputs).ranked()
-        wanted = candidates[0].structure.memory
+        candidates = _Search(survey, output, outputs).ranked(orders)
+        wanted = candidates[0].structure.memory if candidates else 0
         reach = usual if wanted <= usual else min(wanted + MOST_ORDER, far, spare)
         if any(candidate.structure.memory > usual for candidate in candidates):
-            regression = Regression(runs, [order] * outputs + [reach] * drivers, reach)
-            candidates = _Search(regression, output, outputs).ranked()
+            regression = Regression(record, [order] * outputs + [reach] * drivers, reach)
+            candidates = _Search(regression, output, outputs).ranked(orders)
         rankings.append(Ranking(candidates, is_cut_short=wanted > reach))
     return rankings
 
 
-def _spare_rows(runs: Sequence[Array], outputs: int) -> int:
+def spare_rows(record: Record) -> int:
     """How many rows at the start of each run may serve as a past only."""
-    lengths = np.array([len(run) for run in runs])
-    least = max(_COMMON_SHARE * np.sum(lengths - 1), ROWS_PER_WEIGHT * (runs[0].shape[1] - outputs + 2))
-    spare = sum(np.maximum(lengths - skipped, 0).sum() >= least for skipped in range(1, MOST_STATES + 1))
+    ages, drivers = record.ages, record.drivers.shape[1]
+    least = max(_COMMON_SHARE * np.count_nonzero(ages), ROWS_PER_WEIGHT * (drivers + 2))
+    spare = sum(np.count_nonzero(ages >= skipped) >= least for skipped in range(1, MOST_STATES + 1))
     # A step test may have its only move in the first rows, and the fit must see it.
-    for signal in range(outputs, runs[0].shape[1]):
-        moves = np.concatenate([np.flatnonzero(np.diff(run[:-1, signal])) + 1 for run in runs])
-        spare = min(spare, moves.max()) if len(moves) else spare
+    for has_moved in (record.moves[:-1] != 0).T & (ages[1:] > 0):
+        spare = min(spare, ages[:-1][has_moved].max()) if has_moved.any() else spare
     return max(int(spare), 1)
 
 
@@ -70,19 +68,17 @@ class _Search:
         self._regression, self._output, self._outputs = regression, output, outputs
         self._drivers = range(outputs, len(regression.reaches))
 
-    def ranked(self) -> list[Scored]:
-        found = [
-            *self._each_order(coupled=False),
-            *(self._each_order(coupled=True) if self._outputs > 1 else ()),
-        ]
-        return sorted((one for one in found if math.isfinite(one.score)), key=lambda one: one.score)
+    def ranked(self, orders: Sequence[int]) -> list[Scored]:
+        found = (one for one in self._each_order(orders) if math.isfinite(one.score))
+        return sorted(found, key=lambda one: one.score)
 
-    def _each_order(self, coupled: bool) -> Iterator[Scored]:
+    def _each_order(self, orders: Sequence[int]) -> Iterator[Scored]:
         last: list[tuple[Window, ...]] = []
-        for order in range(1, self._regression.reaches[self._output] + 1):
-            pasts = [Window(0, order if coupled or i == self._output else 0) for i in range(self._outputs)]
+        for order in orders:
+            pasts = [Window(0, order)] * self._outputs
             # A descent can get stuck, so start from no taps, from prompt ones, and from the last order's.
             starts = [(Window(0, taps),) * len(self._drivers) for taps in (0, order)] + last
+            starts = starts[:1] if len(self._drivers) == 1 else starts
             descents = (self._descend(Structure(self._output, (*pasts, *start))) for start in starts)
             best = min(descents, key=lambda one: one.score)
             last = [best.structure.windows[self._outputs :]]

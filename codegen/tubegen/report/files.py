@@ -2,6 +2,9 @@
 
 import os
 from pathlib import Path
+from typing import Any
+
+import jinja2
 
 from tubegen.errors import ArgumentError
 from tubegen.files.storage import replacing, writing_to
@@ -18,8 +21,15 @@ def require_replaceable(path: Path) -> None:
         )
 
 
-def write_report(path: Path, html: str) -> None:
+def write_report(path: Path, template: str, **values: Any) -> None:
     require_replaceable(path)
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("tubegen.report", "."),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+    )
+    html = f"{SIGNATURE}\n{environment.get_template(template).render(values)}\n"
     with writing_to(path), replacing(path) as draft:
         draft.write_bytes(html.encode(errors="backslashreplace"))
 

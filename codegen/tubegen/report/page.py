@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-import jinja2
 import numpy as np
 
 from tubegen.errors import ArgumentError
@@ -12,7 +11,7 @@ from tubegen.loops.stored import loop_of
 from tubegen.names import shown
 from tubegen.report import loop_pictures, series, sets
 from tubegen.report.canvas import as_data_address, drawing
-from tubegen.report.files import SIGNATURE, write_report
+from tubegen.report.files import write_report
 from tubegen.report.run import Run
 from tubegen.runtime.controller import Controller
 from tubegen.runtime.loop_controller import LoopController
@@ -69,13 +68,9 @@ def write_page(path: Path, run: Run, heading: str, notes: Sequence[str]) -> None
             name: as_data_address(draw(run))
             for name, draw in (_LOOP_PICTURES if is_loop else _PICTURES).items()
         }
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("tubegen.report", "."),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-    )
-    html = environment.get_template("page.html.j2").render(
+    write_report(
+        path,
+        "page.html.j2",
         problem=run.problem,
         summary=summarise(run.mpc, run.history),
         back_offs=None if run.mpc.engine.manifest.control_only else run.mpc.tightening[-1],
@@ -86,4 +81,3 @@ def write_page(path: Path, run: Run, heading: str, notes: Sequence[str]) -> None
         most_states=sets.MOST_STATES,
         shown=shown,
     )
-    write_report(path, f"{SIGNATURE}\n{html}\n")

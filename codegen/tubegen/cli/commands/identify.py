@@ -1,7 +1,8 @@
 """Fit a model and its noise to a log of inputs and outputs, and write a loop that runs as it stands.
 
-A signal's limits are its range in the log, unless --limit gives others. Exits with 1 if the limits that were
-given leave no room; the file is written all the same.
+A signal's limits are its range in the log, unless --limit gives others. Where the worst-case tube does not
+fit, the loop gets the replay tube, and the command says so. Exits with 1 if the limits that were given leave
+no room; the file is written all the same.
 """
 
 import argparse
@@ -15,9 +16,11 @@ from tubegen.cli.log_options import add_log_options, as_read, log_options
 from tubegen.cli.loop_room import setpoint_lines
 from tubegen.cli.options import add_option, add_repeated, name_and_number
 from tubegen.cli.outcome import Outcome
+from tubegen.errors import ArgumentError
 from tubegen.files.storage import require_new
-from tubegen.identification.first_loop import first_loop
+from tubegen.identification.first_loop import Wishes, first_loop
 from tubegen.identification.identify import identify_log
+from tubegen.report.files import require_replaceable
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -50,43 +53,49 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_option(
         parser, "--margin", float, "FRACTION", "by which the noise set is wider than the log's errors", 0.2
     )
+    parser.add_argument(
+        "--tube", choices=("worst-case", "replay"), help="default: worst-case if it fits, and else replay"
+    )
+    add_option(parser, "--report", Path, "FILE.html", "draw predictions, step responses and residuals")
     add_log_options(parser)
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
-
     require_new(output := arguments.output)
+    if report := arguments.report:
+        require_replaceable(report)
+        if report.resolve() == output.resolve():
+            raise ArgumentError(f"--report and --output both name {output}; give each its own file")
     columns = [_split(getattr(arguments, kind) or []) for kind in ("inputs", "outputs", "measured")]
     inputs, outputs, measured = columns
     options = arguments.sampling_time, arguments.margin, log_options(arguments)
     found = identify_log(arguments.log, inputs, outputs, measured, *options)
     limits, moves = dict(arguments.limit or ()), dict(arguments.move or ())
-    loop, notes = first_loop(found, name_after(output), arguments.horizon, limits, moves)
+    first = first_loop(found, Wishes(name_after(output), arguments.horizon, limits, moves, arguments.tube))
+    loop = first.loop
     loop.to_file(output)
 
-    assert found.plant.noise is not None
-    lines = [f"Read {found.signals}"]
-    for (name, fit), lower, upper in zip(found.fits.items(), *found.plant.noise.bounding_box, strict=True):
-        delays = ", ".join(f"{steps} from {source}" for source, steps in fit.delays.items())
-        lines += [
-            f"{name}: order {fit.order}; steps of dead time: {delays}",
-            f"  rms error: {fit.one_step_error:.3g} one step ahead, {fit.ten_step_error:.3g} ten ahead",
-            f"  noise set: {lower:.3g} to {upper:.3g}",
-        ]
-    warnings = [*(f"Warning: {warning}." for warning in found.warnings), *notes]
     data = {
         "name": loop.name,
         "output": output,
+        "report": report,
         "sampling_time": loop.plant.sampling_time,
-        "warnings": warnings,
+        "tube": loop.tube,
+        "slower_sampling_time": first.slower_sampling_time,
+        "warnings": [*(f"Warning: {warning}." for warning in found.warnings), *first.notes],
+        "notes": found.notes,
         **as_read(found.signals),
+        "fits": {name: asdict(fit) for name, fit in found.fits.items()},
+        "misses": asdict(found.misses),
     }
-    data["fits"] = {name: asdict(fit) for name, fit in found.fits.items()}
     try:
         data["setpoint_ranges"], held = setpoint_lines(loop, loop.problem)
     except tubegen.TubeError as error:
         data["error"], held = str(error), [f"Failed: {error}."]
-    lines += [*(textwrap.fill(warning, 100) for warning in warnings), *held, f"Wrote {output}"]
+    lines = [str(found), *(textwrap.fill(note, 100) for note in first.notes), *held, f"Wrote {output}"]
+    if report:
+        notes = [*first.notes, *held * ("error" in data)]
+        lines.append(f"Wrote {tubegen.write_identification_report(report, found, notes=notes)}")
     return Outcome(data, "\n".join(lines), ok="error" not in data)
 
 

@@ -1,0 +1,141 @@
+"""What a user must be warned of before trusting an identified plant."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+
+from tubegen.arrays import Array
+from tubegen.files.cells import counted
+from tubegen.identification.findings import Misses, OutputFit, Trace
+from tubegen.identification.responses import step_responses
+from tubegen.loops.plant import Plant
+from tubegen.problem import control
+
+_LEAST_MOVES = 5
+_LEAST_RISE_TIMES = 10
+_LEAST_FRESH_ERRORS = 15
+_MOST_MISSES, _MOST_MISSES_OF_A_FIFTH = 0.03, 0.15
+_STANDS_OUT = 2.0
+_UNRELATED = 0.2  # an autocorrelation
+
+
+def cautions(
+    plant: Plant, fits: Mapping[str, OutputFit], misses: Misses, trace: Trace, cut_short: Sequence[bool]
+) -> Iterator[str]:
+    """`cut_short` says of each output whether its dead time may be longer than was found."""
+    spreads = trace.logged.readings.std(axis=0)
+    noisy = [fit.one_step_error > 1e-6 * spread for fit, spread in zip(fits.values(), spreads, strict=True)]
+    effects = _effects(plant, fits, trace)
+    if reasons := [*_shortness(plant, fits, trace, effects), *_unsteadiness(misses, trace, noisy)] * any(
+        noisy
+    ):
+        yield (
+            f"the log is too short or too unsteady for its tube to hold: {'; '.join(reasons)}. Log for "
+            "longer, over all conditions that the plant will meet, or check the tube on a second log"
+        )
+    yield from _poles(plant, len(trace.logged))
+    yield from _still_drivers(plant, trace, effects)
+    for (name, fit), spread, is_cut_short, is_noisy in zip(
+        fits.items(), spreads, cut_short, noisy, strict=True
+    ):
+        if is_cut_short:
+            yield (
+                f"{name} seems to have a longer dead time than this log can confirm; log longer runs, with "
+                "some rest before the first move"
+            )
+        if fit.ten_step_error > min(0.8 * spread, fit.holding_errors[10]):
+            rival = (
+                "little better than its mean"
+                if fit.ten_step_error > 0.8 * spread
+                else "worse than its last value"
+            )
+            yield (
+                f"ten steps ahead, the model predicts {name} {rival} does; check that the inputs are the "
+                "right columns, and move them further"
+            )
+        sample = max(fit.deciding, key=lambda each: abs(each.error))
+        if is_noisy and abs(sample.error) > _STANDS_OUT * max(abs(each.runner_up) for each in fit.deciding):
+            yield (
+                f"one sample decides the noise set of {name}: at line {sample.line} the error is "
+                f"{sample.error:.3g}, and elsewhere it reaches {sample.runner_up:.3g}. It was kept. If that "
+                "line or one just before it is a fault of the log, empty its cell"
+            )
+
+
+def _effects(plant: Plant, fits: Mapping[str, OutputFit], trace: Trace) -> Array:
+    """By output and driver, what a step across the driver's range does, in one-step errors."""
+    reach = np.abs(step_responses(plant, len(trace.logged))).max(axis=0) * np.ptp(
+        trace.logged.drivers, axis=0
+    )
+    return np.asarray(reach / np.array([[fit.one_step_error + 1e-300] for fit in fits.values()]))
+
+
+def _shortness(plant: Plant, fits: Mapping[str, OutputFit], trace: Trace, effects: Array) -> Iterator[str]:
+    length = len(trace.logged) * plant.sampling_time
+    times = [
+        (response.dead_time + response.time_constant, name, driver)
+        for (name, fit), row in zip(fits.items(), effects, strict=True)
+        for (driver, response), effect in zip(fit.responses.items(), row, strict=True)
+        if effect > 0.1 * row.max() and not math.isnan(response.time_constant)
+    ]
+    if times and _LEAST_RISE_TIMES * (slowest := max(times))[0] > length:
+        yield (
+            f"it lasts {length:.4g}, which is less than {_LEAST_RISE_TIMES} times the {slowest[0]:.3g} that "
+            f"{slowest[1]} takes to answer {slowest[2]}"
+        )
+    if min(_move_counts(trace)) < _LEAST_MOVES:
+        yield "it has too few moves to check the model on"
+
+
+def _unsteadiness(misses: Misses, trace: Trace, noisy: Sequence[bool]) -> Iterator[str]:
+    furthest = next(errors for errors in trace.held_out[::-1] if not np.isnan(errors).all())
+    fresh = min((_fresh_count(errors) for errors in furthest.T[list(noisy)]), default=math.inf)
+    if fresh < _LEAST_FRESH_ERRORS:
+        yield f"the errors change so slowly that it has only about {math.ceil(fresh)} independent ones"
+    if misses.replay_tube > _MOST_MISSES or misses.worst_fifth > _MOST_MISSES_OF_A_FIFTH:
+        first, last = misses.worst_lines
+        yield f"{misses.worst_fifth:.0%} of lines {first} to {last} leave the replay tube that the rest gives"
+
+
+def _fresh_count(errors: Array) -> float:
+    """How many independent samples a series is worth, by its autocorrelation about zero."""
+    errors = errors[~np.isnan(errors)]
+    products = np.fft.irfft(np.abs(np.fft.rfft(errors, 2 * len(errors))) ** 2)[: len(errors)]
+    related = int(np.argmax(products <= _UNRELATED * products[0])) or len(products)
+    return float(len(errors) / (2 * products[:related].sum() / products[0] - 1)) if products[0] else math.inf
+
+
+def _move_counts(trace: Trace) -> Array:
+    """For each driver, how many moves of one size are worth as much as those in the log."""
+    moves = trace.logged.moves / np.ptp(trace.logged.drivers, axis=0)
+    return np.asarray(np.sum(np.abs(moves), axis=0) ** 2 / np.maximum(np.sum(moves**2, axis=0), 1e-300))
+
+
+def _poles(plant: Plant, rows: int) -> Iterator[str]:
+    radius = control.spectral_radius(plant.A)
+    if not control.is_stable(plant.A):
+        yield (
+            f"the model is unstable or integrates: its slowest pole has size {radius:.6g}. If "
+            "the plant settles by itself, log for longer, and hold each level until it does"
+        )
+    elif radius > 1 - 2 / rows:
+        yield (
+            f"the model nearly integrates: its slowest pole, {radius:.6g}, does not "
+            "settle within the log, so its steady gain is a guess. If the plant settles, log for longer"
+        )
+
+
+def _still_drivers(plant: Plant, trace: Trace, effects: Array) -> Iterator[str]:
+    drivers = plant.inputs + plant.measured
+    for name, count, effect in zip(drivers, _move_counts(trace), effects.max(axis=0), strict=True):
+        if count < _LEAST_MOVES:
+            yield (
+                f"{name} hardly moved: it made about {counted(max(round(count), 1), 'move')}, so little of "
+                "its effect could be checked; move it more often"
+            )
+        elif effect < 3:
+            yield (
+                f"{name} hardly moved, or has no effect: across its whole range in the log, it changes no "
+                "output by more than the noise does; move it further, or leave it out"
+            )
