@@ -46,7 +46,7 @@ def _updates(mpc: tubegen.Controller, turns: bool) -> Array:
 
 
 def _learning(mpc: tubegen.Controller) -> Array:
-    return np.array(list(islice(learning_steps(tubegen.QLearning(mpc)), _STEPS)))
+    return np.array(list(islice(learning_steps(tubegen.QLearning(mpc, guard=False)), _STEPS)))
 
 
 _JOBS = {"m": partial(_updates, turns=False), "M": partial(_updates, turns=True), "learning": _learning}

@@ -17,7 +17,7 @@ first = tubegen.compile(problem)
 last = copy.copy(first)
 frozen = tubegen.train(tubegen.QLearning(copy.copy(first), step_size=0), Evaporator(), 10_000, seed=seed)
 start = time.perf_counter()
-learned = tubegen.train(tubegen.QLearning(last, step_size=0.01), Evaporator(), 10_000, seed=seed)
+learned = tubegen.train(tubegen.QLearning(last, step_size=0.01, guard=False), Evaporator(), 10_000, seed=seed)
 print(f"10,000 learning steps in {time.perf_counter() - start:.1f} s")
 
 for name, history in {"frozen": frozen, "learned": learned}.items():

@@ -16,7 +16,7 @@ folder.mkdir(exist_ok=True)
 def run(learn):
     plant, mpc = LinearPlant(), tubegen.compile(linear_problem(learn))
     earlier, snapshots = plant.disturbances(30, seed=0), [copy.copy(mpc)]
-    learner = tubegen.QLearning(mpc, step_size=0.1, samples=earlier)
+    learner = tubegen.QLearning(mpc, step_size=0.1, samples=earlier, guard=False)
     history = tubegen.train(learner, plant, 200, seed=0, callback=lambda *_: snapshots.append(copy.copy(mpc)))
     seen = history.next_states - history.states @ mpc.problem.A.T - history.actions @ mpc.problem.B.T
 

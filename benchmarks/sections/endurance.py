@@ -33,7 +33,9 @@ def measure(effort: Effort) -> Report:
 def _run(name: str, every: int, cap: int | None, steps: int, seconds: float) -> Iterator[list[object]]:
     """A row at each power of ten from 1,000, with the mean time since the row before."""
     mpc = tubegen.compile(PROBLEMS[name]().replace(learn=("M", "m")))
-    learner = tubegen.QLearning(mpc, design=tubegen.SafeDesign(max_vertices=cap), update_every=every)
+    learner = tubegen.QLearning(
+        mpc, design=tubegen.SafeDesign(max_vertices=cap), update_every=every, guard=False
+    )
     spent, reported, mark, deadline = 0.0, 0, 1000, perf_counter() + seconds
     for step, time in enumerate(learning_steps(learner), start=1):
         spent += time

@@ -72,7 +72,7 @@ def _cells(size: tuple[int, int, int], effort: Effort) -> Iterator[tuple[str, fl
     yield "Process, MB", peak_megabytes()
 
     steps, deadline = [], perf_counter() + (0.3 if effort.quick else 2.0)
-    for seconds in learning_steps(tubegen.QLearning(mpc)):
+    for seconds in learning_steps(tubegen.QLearning(mpc, guard=False)):
         steps.append(seconds)
         if len(steps) == effort.steps or perf_counter() > deadline:
             break

@@ -42,7 +42,9 @@ def measure(effort: Effort) -> Report:
 
 def _time_steps(mpc: tubegen.Controller, steps: int) -> Array:
     plant, seconds = LinearPlant(), np.zeros(steps)
-    learner = tubegen.QLearning(copy.copy(mpc), step_size=0.1, samples=plant.disturbances(30, seed=0))
+    learner = tubegen.QLearning(
+        copy.copy(mpc), step_size=0.1, samples=plant.disturbances(30, seed=0), guard=False
+    )
     state, info = plant.reset(seed=0)
     for step in range(steps):
         reference = info["reference"]

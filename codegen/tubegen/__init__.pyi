@@ -19,6 +19,7 @@ from .learning.exploration import LinearExploration as LinearExploration
 from .learning.loading import load_checkpoint as load_checkpoint
 from .learning.policy_gradient import PolicyGradient as PolicyGradient
 from .learning.q_learning import QLearning as QLearning
+from .learning.replay_learning import ReplayLearning as ReplayLearning
 from .learning.safe_design import SafeDesign as SafeDesign
 from .learning.schedules import Decay as Decay
 from .learning.sweeps import sweep as sweep

@@ -56,7 +56,7 @@ def test_only_a_plant_with_more_noise_than_w_breaks_a_limit(run, noise):
     assert code == 1 and found["constraints"][0]["violations"] > 0 > found["constraints"][0]["least_room"]
 
 
-@pytest.mark.parametrize("method", ["tune", "q-learning", "lstd", "policy-gradient"])
+@pytest.mark.parametrize("method", ["tune", "replay", "q-learning", "lstd", "policy-gradient"])
 def test_each_method_gains_on_a_set_that_is_wider_than_the_log(run, method):
     steps = "10" if method == "tune" else "600"
     code, found = run(
@@ -64,6 +64,7 @@ def test_each_method_gains_on_a_set_that_is_wider_than_the_log(run, method):
     )
     assert code == 0 and found["cost"]["change"]["high"] < 0
     learner = tubegen.load_checkpoint("cart.ckpt")
+    assert (found["proposals"], found["kept"]) == (learner.report.proposals, learner.report.kept)
     assert found["risk"] == tubegen.risk_bound(300, len(learner.hull.vertices))
     assert "independent, identically distributed" in found["risk_statement"]
     samples = disturbances_of(learner.mpc.problem, tubegen.read_log("cart_log.csv", learner.mpc.problem))
@@ -142,6 +143,7 @@ def test_an_interrupted_tuning_saves_what_it_has(run, monkeypatch):
         ("simulate .", "not a generated controller"),
         ("learn cart.toml --method tune", "give one with --log"),
         ("learn cart.toml --log cart_log.csv --explore 1", "online methods"),
+        ("learn cart.toml --method replay --no-guard", "takes no --step-size"),
         ("learn cart.toml --noise none", "to a point"),
         ("learn cart.toml --margin -1", "--margin"),
         ("learn cart.toml -o cart_log.csv", "not a tubegen checkpoint"),
@@ -178,7 +180,7 @@ def test_a_learned_model_that_breaks_a_limit_outside_the_log_is_a_failure(run, m
     monkeypatch.setattr("tubegen.learning.study.tune", tune_to_a_wrong_model)
     code, found = run("learn", "model.toml", "--log", "at_zero.csv", "--reference", "position=3")
     assert code == 1 and found["violations"]["after"] > 0 == found["violations"]["before"]
-    assert "A or B was learned" in found["warnings"][0]
+    assert "A or B was learned" in found["warnings"][0] and not found["certified"]
     assert "--plant" in run("simulate", "cart.ckpt")[1]["warnings"][0]
 
 

@@ -32,6 +32,7 @@ LEARNERS = {
         ),
     ),
     "policy": lambda mpc: tubegen.PolicyGradient(mpc, seed=0, batch_size=40),
+    "replay": lambda mpc: tubegen.ReplayLearning(mpc, budget=20),
 }
 
 

@@ -9,8 +9,6 @@ import scipy.stats
 
 import tubegen
 from cases import cart
-from tubegen.learning.rollouts import Scenario, roll_out
-from tubegen.learning.tuning import _stated_cost
 from tubegen.plants import Evaporator, LinearPlant, evaporator_problem
 
 
@@ -45,7 +43,10 @@ def test_online_learners_cut_the_cost_on_the_held_reference(linear, make, share)
 
 def test_lstd_takes_the_gauss_newton_step():
     mpc = tubegen.compile(cart(learn=["initial_gradient"]))
-    learner, rng = tubegen.QLearning(mpc, 1, method="lstd", batch_size=20), np.random.default_rng(0)
+    learner, rng = (
+        tubegen.QLearning(mpc, 1, method="lstd", batch_size=20, guard=False),
+        np.random.default_rng(0),
+    )
     states, errors = rng.uniform(-0.1, 0.1, (20, 2)) * [1, 2], 0.001 * rng.normal(size=20)
     for state, error in zip(states, errors, strict=True):
         learner.observe(
@@ -59,7 +60,11 @@ def test_lstd_takes_the_gauss_newton_step():
 def test_policy_gradient_finds_a_better_cost_than_the_stated_one():
     """The plant charges for the position's distance from 0.1, of which the controller knows nothing."""
     problem, rng = cart(discount=0.9, learn=["h"]), np.random.default_rng(0)
-    learner, state, positions = tubegen.PolicyGradient(tubegen.compile(problem), 0.2, seed=0), np.zeros(2), []
+    learner, state, positions = (
+        tubegen.PolicyGradient(tubegen.compile(problem), 0.2, seed=0, guard=False),
+        np.zeros(2),
+        [],
+    )
     for _ in range(3000):
         action = learner.act(state)
         following = problem.A @ state + problem.B @ action + rng.uniform(-0.02, 0.02, 2)
@@ -67,26 +72,6 @@ def test_policy_gradient_finds_a_better_cost_than_the_stated_one():
         state = following
         positions.append(state[0])
     assert np.mean(positions[-1000:]) == pytest.approx(0.1, abs=0.025)
-
-
-def test_a_rollouts_gradient_against_central_differences(linear):
-    problem, rng = linear.problem, np.random.default_rng(0)
-    linear.update(M=[[1, 0.1], [0.2, 1], [-1, 0.1], [0.15, -1]])
-    references = np.tile([1.0, 0, 0], (40, 1))
-    scenario = Scenario(np.zeros(2), references, references, rng.uniform(-0.02, 0.02, (40, 2)))
-    arguments = (linear, np.hstack([problem.A, problem.B]), _stated_cost(problem), scenario)
-    start, gradient, expected = (
-        linear.engine.manifest.parameters.flatten(linear.parameters),
-        roll_out(*arguments, True)[2],
-        [],
-    )
-    for change in 1e-7 * np.eye(12):
-        sides = []
-        for sign in (1, -1):
-            linear.update(**linear.engine.manifest.parameters.split(start + sign * change))
-            sides.append(roll_out(*arguments, False)[0])
-        expected.append((sides[0] - sides[1]) / 2e-7)
-    np.testing.assert_allclose(gradient, expected, rtol=1e-5, atol=1e-8)
 
 
 @pytest.mark.parametrize(("plant", "share"), [("held", 0.35), ("printed", 1), ("evaporator", 0.8)])

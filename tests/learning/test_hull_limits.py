@@ -19,7 +19,9 @@ def reach(polytope):
 def test_a_capped_hull_still_covers_every_sample(learn):
     data, steady = random_data("large", 0)
     mpc, rng = tubegen.compile(as_problem(data, learn=learn, discount=0.9)), np.random.default_rng(0)
-    learner = tubegen.QLearning(mpc, 0.2, design=tubegen.SafeDesign(max_vertices=20), method="gradient")
+    learner = tubegen.QLearning(
+        mpc, 0.2, design=tubegen.SafeDesign(max_vertices=20), method="gradient", guard=False
+    )
     state, reference, rows, first = steady[:9], steady + 3, [], mpc.tightening
     for _ in range(150):
         action = learner.act(state, reference)

@@ -22,7 +22,7 @@ def run(mpc, reference, step_size, steps, seed):
         sets.append(mpc.disturbance)
         assert (samples @ sets[-1].M.T <= sets[-1].m + 1e-15).all()
 
-    learner = tubegen.QLearning(mpc, step_size, earlier)
+    learner = tubegen.QLearning(mpc, step_size, earlier, guard=False)
     sets.append(mpc.disturbance)
     history = tubegen.train(learner, plant, steps, seed=seed, callback=check)
     assert not history.violations[~np.array(were_outside)].any()
@@ -128,7 +128,7 @@ def test_learning_leaves_room_for_the_whole_tube_even_with_a_short_horizon():
         learn=("M", "K"),
     )
     mpc, rng, state = tubegen.compile(problem), np.random.default_rng(0), np.zeros(3)
-    learner = tubegen.QLearning(mpc, samples=rng.uniform(-0.01, 0.01, (30, 3)))
+    learner = tubegen.QLearning(mpc, samples=rng.uniform(-0.01, 0.01, (30, 3)), guard=False)
     for step in range(600):
         reference = np.array([1.5, -1, 1, 0, 0]) * (-1) ** (step // 50)
         action = learner.act(state, reference)

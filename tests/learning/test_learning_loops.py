@@ -8,7 +8,13 @@ import numpy as np
 import pytest
 
 import tubegen
+from tubegen.learning.costs import CostSignals, StatedCost
+from tubegen.learning.experience import Stretch
+from tubegen.learning.rollouts import Rollouts
+from tubegen.loops.samples import lifted_steps
 from tubegen.plants import LoopPlant
+from tubegen.simulation.noise import InBlocks
+from tubegen.simulation.replay import play
 
 
 def mixer(noise=0.1, gain=1.0):
@@ -102,9 +108,8 @@ LEARNERS = {
     "lstd": lambda control, samples: tubegen.QLearning(
         control, samples=samples, method="lstd", batch_size=10
     ),
-    # The default exploration is too weak to pull an action off the limit, and there is then nothing to learn.
     "policy": lambda control, samples: tubegen.PolicyGradient(
-        control, samples=samples, seed=0, batch_size=40, exploration=tubegen.LinearExploration(0.02)
+        control, samples=samples, seed=0, batch_size=40
     ),
 }
 
@@ -165,6 +170,63 @@ def test_tuning_shrinks_a_set_that_keeps_the_loop_from_its_setpoint(control):
     scores = tubegen.compare({"frozen": frozen, "tuned": control}, quiet, 100, seeds=range(3))
     assert tuning.cost_after < tuning.cost_before and scores["tuned"].difference.high < 0
     assert control.disturbance.bounding_box[1][0] < 0.1
+
+
+def test_a_replay_of_the_log_is_the_loop_that_ran(control):
+    """With previews, a second episode and a measured disturbance. Only the first bias is not in the log."""
+    env, learner = LoopPlant(control), tubegen.ReplayLearning(control, [-0.1, 0.1] * 15, budget=0)
+    setpoints = np.column_stack([np.repeat([351.0, 348.5], [130, 40]), np.full(170, 80)])
+    for episode in range(2):
+        y, info = env.reset(seed=episode)
+        control.start(y, info["input"], info["measured"])
+        for step in range(150):
+            d, preview = info["measured"], setpoints[step : step + 5]
+            u, before = learner.act(y, preview, measured=d), y
+            y, _, _, _, info = env.step(u)
+            learner.observe(before, u, 0.0, y, preview, measured=d, next_measured=info["measured"])
+    seen = learner._guard.experience.stretch()
+    script = seen.script(np.hstack([control.problem.A, control.problem.B]), env.plant)
+    played = play(copy.copy(control), script)
+    assert script.firsts == [0, 149]
+    np.testing.assert_allclose(played.stages[120:140], seen.stages[121:141], atol=1e-5)
+    np.testing.assert_allclose(played.stages[269:289], seen.stages[271:291], atol=1e-5)
+
+
+def test_replay_learning_tunes_the_weights_the_bias_rate_the_gain_and_the_set(tmp_path):
+    """The noise persists, so a quicker bias pays."""
+    plant = tubegen.Plant([[0.7]], [[0.3]], [[1]], noise=0.3)
+    learn, limits = (
+        ("move_weights", "bias_rate", "K", "m"),
+        {"output_limits": (-1, 1), "input_limits": (-3, 3)},
+    )
+    stated = tubegen.Loop(
+        name="tank", plant=plant, horizon=5, output_weights=1, move_weights=0.1, learn=learn, **limits
+    )
+    control = tubegen.compile(stated)
+    first, frozen = control.parameters, copy.copy(control)
+    env = LoopPlant(control, setpoint=0, noise=InBlocks(0.1 * np.sin(np.arange(630)[:, None] / 10)))
+    learner = tubegen.ReplayLearning(control, budget=100)
+    assert not tubegen.train(learner, env, 450, seed=0).violations.any()
+    assert all((control.parameters[name] != first[name]).any() for name in learn)
+    assert control.parameters["bias_rate"] > 0.1 and learner.report.cost_fit == pytest.approx(1)
+    exported = tubegen.load(tubegen.generate(control, tmp_path, control_only=True))
+    scores = tubegen.compare({"frozen": frozen, "learned": control, "exported": exported}, env, 200, skip=20)
+    assert scores["learned"].difference.high < 0
+    np.testing.assert_allclose(scores["exported"].costs, scores["learned"].costs, rtol=1e-6)
+
+
+def test_a_loops_gradient_against_central_differences(control):
+    log = tubegen.simulate(copy.copy(control), beyond_the_limit(control, noise="inside"), 30, seed=0)
+    signals, model = CostSignals(control), np.hstack([control.problem.A, control.problem.B])
+    rows = np.column_stack([*lifted_steps(mixer(), log.transitions), log.references, np.ones((30, 2))])
+    rollouts = Rollouts(model, mixer(), StatedCost(signals, loop()), 25)
+    scripts, sides = [rollouts.draw(Stretch(rows, *control.problem.B.shape), np.random.default_rng(0))], []
+    gradient, first = rollouts.gradient(control, scripts), control.parameters
+    for factor in (1 + 1e-6, 1 - 1e-6):
+        control.update(m=factor * first["m"])
+        sides.append(rollouts.judge(control, scripts).cost)
+    found = control.engine.manifest.parameters.split(gradient)["m"] @ first["m"]
+    assert found > 0 and found == pytest.approx((sides[0] - sides[1]) / 2e-6, rel=1e-3)
 
 
 class Interrupted(gymnasium.Wrapper):

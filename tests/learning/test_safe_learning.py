@@ -68,7 +68,7 @@ def test_learning_b_shifts_the_hull():
 
 def test_learning_the_model_keeps_the_hull_of_the_transitions():
     mpc = tubegen.compile(cart(discount=0.9, learn=["A", "B", "m"]))
-    learner = tubegen.QLearning(mpc, seed=0, exploration=tubegen.LinearExploration(0.5))
+    learner = tubegen.QLearning(mpc, seed=0, exploration=tubegen.LinearExploration(0.5), guard=False)
     rows, _ = drive(learner, 150)
     expected = rows[
         np.sort(
@@ -151,7 +151,9 @@ def test_learning_does_not_depend_on_units():
         disturbance=tubegen.Polytope.box(-0.02 * x, 0.02 * x),
     )
     learners = [
-        tubegen.QLearning(tubegen.compile(problem.replace(learn=[*PLAIN_BLOCKS, "m"])), method="gradient")
+        tubegen.QLearning(
+            tubegen.compile(problem.replace(learn=[*PLAIN_BLOCKS, "m"])), method="gradient", guard=False
+        )
         for problem in (plain, converted)
     ]
     for row in drive(learner_for(["m"], 0), 30)[0]:
@@ -167,7 +169,7 @@ def test_learning_does_not_depend_on_units():
 def test_a_batch_is_fitted_by_least_squares(batch_size):
     """Q is linear in the initial cost. The fit damps what is barely excited, so the states form a ring."""
     mpc = tubegen.compile(cart(learn=["initial_gradient", "initial_offset"]))
-    learner, rng = tubegen.QLearning(mpc, 1, batch_size=batch_size), np.random.default_rng(0)
+    learner, rng = tubegen.QLearning(mpc, 1, batch_size=batch_size, guard=False), np.random.default_rng(0)
     angles = 2 * np.pi * (rng.random() + np.arange(batch_size) / batch_size)
     states = 0.1 * np.column_stack([np.cos(angles), np.sin(angles)])
     errors = 0.003 * rng.normal(size=batch_size) + states @ [0.02, -0.01]
@@ -192,7 +194,7 @@ def test_updates_less_often_than_steps():
 
 def test_the_initial_cost_takes_up_an_economic_cost():
     mpc = tubegen.compile(cart(discount=0.5, learn=["initial_offset"]))
-    learner = tubegen.QLearning(mpc, 0.5)
+    learner = tubegen.QLearning(mpc, 0.5, guard=False)
     for _ in range(100):
         learner.observe([0, 0], [0], 3.0, [0, 0])
     assert mpc.parameters["initial_offset"] == pytest.approx(3 / (1 - 0.5), rel=1e-4)
@@ -207,7 +209,9 @@ def test_the_three_ways_of_keeping_an_update_feasible():
     before, gains = first.solve(state, reference, [-5]).value, {}
     for way in ("reject", "backtrack", "constrain"):
         mpc = copy.copy(first)
-        learner = tubegen.QLearning(mpc, 1, design=tubegen.SafeDesign(feasibility=way), method="gradient")
+        learner = tubegen.QLearning(
+            mpc, 1, design=tubegen.SafeDesign(feasibility=way), method="gradient", guard=False
+        )
         learner.observe(state, [-5], before + 100, following, reference, terminated=True)
         assert mpc.solve(following, reference).status == "optimal"
         gains[way] = mpc.parameters["initial_offset"]
@@ -218,7 +222,7 @@ def test_the_fit_does_not_explain_a_cost_by_slack(linear):
     state, reference = [0.95, 0.1], [2, 0, 0]
     action = linear.act(state, reference)
     before = linear.solve(state, reference, action)
-    learner = tubegen.QLearning(linear, 1)
+    learner = tubegen.QLearning(linear, 1, guard=False)
     learner.observe(state, action, before.value + 0.05, before.states[1], reference, terminated=True)
     after = linear.solve(state, reference, action)
     assert (after.status, after.value) == ("optimal", pytest.approx(before.value + 0.05, abs=0.0025))
@@ -251,7 +255,7 @@ def test_twenty_thousand_exploring_steps_without_a_violation(kind, learn, explor
     mpc, rng = tubegen.compile(as_problem(data | {"discount": 0.9}, learn=learn)), np.random.default_rng(0)
     vertices = vertices_of_disturbance(data, rng)
     noise = 0.7 * vertices + 0.3 * vertices.mean(axis=0)
-    learner = tubegen.QLearning(mpc, 0.05, noise, seed=0, exploration=exploration)
+    learner = tubegen.QLearning(mpc, 0.05, noise, seed=0, exploration=exploration, guard=False)
     state, visited, has_pressed = steady[: len(data["A"])], [], False
     for step in range(20_000):
         if step % 50 == 0:

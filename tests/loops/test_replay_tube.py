@@ -148,7 +148,7 @@ def test_a_blob_of_the_worst_case_loop_is_foreign(oven):
 def test_a_learner_moves_the_weights_and_its_checkpoint_stays_calibrated(oven, tmp_path):
     _, control = oven
     before = control.tightening
-    learner = tubegen.QLearning(control, seed=0)
+    learner = tubegen.QLearning(control, seed=0, guard=False)
     tubegen.train(learner, LoopPlant(control), 60, seed=0)
     assert learner.updates and control.parameters["move_weights"] != 0.1
     learner.save(tmp_path / "oven.ckpt")

@@ -10,7 +10,7 @@ def run(folder, script, *arguments):
 
 
 def test_the_cart_learns_to_stand_nearer_to_its_limit(tmp_path):
-    first, last, farthest = map(float, re.findall(r"\d\.\d+", run(tmp_path, "examples/cart.py")))
+    first, last, farthest = map(float, re.findall(r"\d\.\d+", run(tmp_path, "examples/cart.py"))[:3])
     assert first < last < farthest <= 1
 
 

@@ -67,4 +67,5 @@ def test_the_call_that_wrote_a_checkpoint_resumes_it(release, tmp_path):
     path = shutil.copy(release / "run.ckpt", tmp_path)
     history = tubegen.train(learner, LinearPlant("held"), 40, seed=0, checkpoint=path)
     assert history.costs[:30].tolist() == expected(release)["costs"]
+    assert not (learner.report.is_guarded or tubegen.load_checkpoint(path).report.is_guarded)
     assert learner.steps == 40 and np.isfinite(history.costs).all()

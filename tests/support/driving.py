@@ -28,4 +28,4 @@ def drive(learner, steps, check=None, plant=None, seed=0):
 def learner_for(learn, step_size=0.1, problem=None, **options):
     mpc = tubegen.compile((problem or cart(discount=0.9)).replace(learn=learn))
     corners = NOISE * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
-    return tubegen.QLearning(mpc, step_size, corners, seed=0, **options)
+    return tubegen.QLearning(mpc, step_size, corners, seed=0, **{"guard": False} | options)

@@ -11,6 +11,7 @@ from tubegen.cli.log_options import add_log_options, read_log_with_options
 from tubegen.cli.options import add_option, add_repeated, name_and_number
 from tubegen.errors import ArgumentError
 from tubegen.identification.logs import Log
+from tubegen.loops.samples import disturbances_in
 from tubegen.loops.stored import model_of
 from tubegen.problem.disturbances import disturbances_of
 from tubegen.simulation import noise as draws
@@ -40,12 +41,12 @@ def add_plant_options(parser: argparse.ArgumentParser) -> None:
 
 
 def plant_from_options(
-    mpc: tubegen.Controller, arguments: argparse.Namespace
+    mpc: tubegen.Controller, arguments: argparse.Namespace, in_blocks: bool = False
 ) -> tuple[ModelPlant | LoopPlant, Log | None]:
-
+    """With `in_blocks`, noise from a log keeps its order."""
     as_count("--seed", arguments.seed, least=0)
     if isinstance(mpc, tubegen.LoopController):
-        return _loop_plant(mpc, arguments)
+        return _loop_plant(mpc, arguments, in_blocks)
     stated = mpc.problem
     start = _changed("--start", stated.terminal_center[0], stated.state_names, arguments.start)
     names = stated.state_names + stated.action_names
@@ -53,7 +54,7 @@ def plant_from_options(
     model = mpc.current_problem() if arguments.plant is None else read_plant(arguments.plant, stated)
     log = None if arguments.log is None else read_log_with_options(arguments.log, stated, arguments)
     noise = (
-        draws.resampled(disturbances_of(model, log.transitions))
+        (draws.InBlocks if in_blocks else draws.resampled)(disturbances_of(model, log.transitions))
         if log
         else draws.from_set(arguments.noise, model.blocks.W)
     )
@@ -61,13 +62,15 @@ def plant_from_options(
 
 
 def _loop_plant(
-    control: tubegen.LoopController, arguments: argparse.Namespace
+    control: tubegen.LoopController, arguments: argparse.Namespace, in_blocks: bool
 ) -> tuple[LoopPlant, Log | None]:
 
     other = None if arguments.plant is None else tubegen.Loop.from_file(arguments.plant).plant
     log = arguments.log and read_log_with_options(arguments.log, other or model_of(control), arguments)
     start, setpoint = (given and dict(given) for given in (arguments.start, arguments.reference))
-    noise = log.transitions if log else arguments.noise
+    noise: object = log.transitions if log else arguments.noise
+    if log and in_blocks:
+        noise = draws.InBlocks(disturbances_in(other or model_of(control), log.transitions))
     return LoopPlant(control, other, setpoint=setpoint, start=start, noise=noise), log
 
 

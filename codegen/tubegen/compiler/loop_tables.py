@@ -30,7 +30,9 @@ class LoopTables:
         self.noise_sizes = np.where(sizes > 0, sizes, 1.0)
         if precision.is_single:
             self.predictor_rounding = np.minimum(predictor_rounding(plant, problem), _MOST_ROUNDING * sizes)
-        self.rest, self.target, self.bias_rate = rest_map(plant), target_map(loop, problem), loop.bias_rate
+        self.rest, self.target = rest_map(plant), target_map(loop, problem)
+        is_parameter = "bias_rate" in problem.blocks.parameters
+        self.bias_rate = float(problem.blocks["bias_rate"]) if is_parameter else loop.bias_rate
         self.rows = limit_rows(loop)
         self.limits = inside_limits(listed_limits(loop), len(plant.outputs), precision.is_single)
 

@@ -26,17 +26,17 @@ _SETPOINTS, _STEPS_EACH = (40.0, 60.0, 35.0), 120
 
 
 def run_heater_demo(seed: int) -> Demo:
-    with _simulator(seed) as lab:
-        log = _step_test(lab, seed)
+    with simulator(seed) as lab:
+        log = step_test(lab, seed)
     plant = identify(log, inputs=["heater"], outputs=["temperature"], sampling_time=_SECONDS)
     limits: dict[str, Any] = {"output_limits": (None, _LIMIT), "input_limits": (0, 100), "move_limits": 30}
     loop = Loop(name="heater", plant=plant, horizon=20, output_weights=1, move_weights=0.01, **limits)
     control, setpoints = compile(loop), np.repeat(_SETPOINTS, _STEPS_EACH)
-    with _simulator(seed + 1) as lab:
+    with simulator(seed + 1) as lab:
         statuses = []
         history = simulate(
             control,
-            _Heater(lab, setpoints),
+            Heater(lab, setpoints),
             len(setpoints),
             callback=lambda *_: statuses.append(control.status),
         )
@@ -67,7 +67,7 @@ def run_heater_demo(seed: int) -> Demo:
 
 
 @contextlib.contextmanager
-def _simulator(seed: int) -> Iterator[Any]:
+def simulator(seed: int) -> Iterator[Any]:
     """It greets on standard output, and draws its noise from Python's shared generator."""
     before = random.getstate()
     random.seed(seed)
@@ -78,7 +78,7 @@ def _simulator(seed: int) -> Iterator[Any]:
         random.setstate(before)
 
 
-def _step_test(lab: Any, seed: int) -> dict[str, Array]:
+def step_test(lab: Any, seed: int) -> dict[str, Array]:
     rng = np.random.default_rng(seed)
     levels = np.repeat(rng.uniform(0, 100, _TEST_STEPS), rng.integers(5, 30, _TEST_STEPS))[
         :_TEST_STEPS
@@ -91,7 +91,7 @@ def _step_test(lab: Any, seed: int) -> dict[str, Array]:
     return {"heater": levels, "temperature": np.array(readings)}
 
 
-class _Heater(gymnasium.Env[float, Array]):
+class Heater(gymnasium.Env[float, Array]):
     def __init__(self, lab: Any, setpoints: Array) -> None:
         self._lab, self._setpoints, self._step = lab, np.append(setpoints, setpoints[-1]), 0
 

@@ -61,7 +61,7 @@ def _run(
         if step + 1 in (_BEFORE, _AFTER):
             snapshots[step + 1] = copy.copy(mpc)
 
-    learner = QLearning(mpc, step_size, earlier)
+    learner = QLearning(mpc, step_size, earlier, guard=False)
     start = time.perf_counter()
     history = train(learner, plant, steps, seed=seed, callback=after_step)
     seconds = time.perf_counter() - start

@@ -18,53 +18,53 @@ from tubegen.runtime.manifest import Manifest
 
 @dataclass(frozen=True, eq=False)
 class Checkpoint:
-    """`kind` names the learner's class, and `run` is what `train` needs to go on."""
+    """`kind` names the learner's class, `shadow` is where a guarded one's updates go, and `run` is what
+    `train` needs to go on."""
 
     kind: str
     settings: dict[str, Any]
     state: dict[str, Any]
     controller: Snapshot
+    shadow: Snapshot | None = None
     run: dict[str, Any] | None = None
 
+    @property
+    def is_older_than_guard(self) -> bool:
+        return "guard" not in self.state
+
     def write(self, path: PathName) -> None:
-        content = {
+        content: dict[str, Any] = {
             "learner": self.kind,
             "settings": self.settings,
             "state": self.state,
-            **vars(self.controller),
+            "run": self.run,
         }
-        content["manifest"] = self.controller.manifest.to_json()
-        content["blob"] = np.frombuffer(self.controller.blob, np.uint8)
-        content["seal"] = _seal(self.controller.layout, self.controller.workspace)
-        archive.write(as_path(path, "the checkpoint"), content | {"run": self.run}, self.state["steps"])
+        content |= _stored(self.controller) | {"manifest": self.controller.manifest.to_json()}
+        content["shadow"] = self.shadow and _stored(self.shadow)
+        archive.write(as_path(path, "the checkpoint"), content, self.state["steps"])
 
     @classmethod
     def read(cls, path: PathName) -> Self:
         content = archive.read(as_path(path, "the checkpoint"))
         with archive.reading(path):
             manifest = Manifest.from_json(json.loads(content["manifest"]))
-            layout, workspace, seal = content["layout"], content["workspace"], content.get("seal")
-            require(seal in (None, _seal(layout, workspace)))
-            # A workspace holds indices that the C trusts. One without a seal gives way to the blob.
-            controller = Snapshot(
-                manifest,
-                content["blob"].tobytes(),
-                layout if seal else "",
-                workspace,
-                content.get("running_state", np.empty(0)),
+            controller = _snapshot(manifest, content)
+            shadow = None if content.get("shadow") is None else _snapshot(manifest, content["shadow"])
+            return cls(
+                content["learner"], content["settings"], content["state"], controller, shadow, content["run"]
             )
-            return cls(content["learner"], content["settings"], content["state"], controller, content["run"])
 
     def require_fit(self, mpc: Controller, batch_size: int) -> None:
         """The C is told no array's size, so each must have the one that it works out for this controller."""
-        ours, theirs, state = mpc.engine.snapshot(), self.controller, self.state
-        if theirs.layout == ours.layout:
-            require(
-                (theirs.workspace.shape, theirs.workspace.dtype)
-                == (ours.workspace.shape, ours.workspace.dtype)
-            )
-        require(_is_array(theirs.running_state, ours.running_state.shape))
-        require(not len(ours.running_state) or all(0 <= n < 2**53 for n in theirs.running_state[-4:]))
+        ours, state = mpc.engine.snapshot(), self.state
+        for theirs in filter(None, (self.controller, self.shadow)):
+            if theirs.layout == ours.layout:
+                require(
+                    (theirs.workspace.shape, theirs.workspace.dtype)
+                    == (ours.workspace.shape, ours.workspace.dtype)
+                )
+            require(_is_array(theirs.running_state, ours.running_state.shape))
+            require(not len(ours.running_state) or all(0 <= n < 2**53 for n in theirs.running_state[-4:]))
         require(all(is_count(state[count]) for count in ("steps", "updates", "samples")))
 
         manifest, nx, nz = ours.manifest, mpc.engine.states, mpc.engine.states + mpc.engine.actions
@@ -77,7 +77,13 @@ class Checkpoint:
             )
         )
         for name, average in state["averages"].items():
-            require(np.shape(average) == (count,) * (name == "direction") and np.isfinite(average).all())
+            shape = {
+                "direction": (count,),
+                "evidence": (count,),
+                "spread": (nz - nx,),
+                "policy": (batch_size, nz - nx),
+            }.get(name, ())
+            require(np.shape(average) == shape and np.isfinite(average).all())
         require(is_count(state["averages"].get("count", 0)))
 
         for side in ("lower", "upper"):
@@ -108,8 +114,30 @@ class Checkpoint:
         require((np.abs(hull["points"]) < 1e300).all())  # the C subtracts one from another
 
 
+def _stored(snapshot: Snapshot) -> dict[str, Any]:
+    return {
+        "blob": np.frombuffer(snapshot.blob, np.uint8),
+        "layout": snapshot.layout,
+        "workspace": snapshot.workspace,
+        "running_state": snapshot.running_state,
+        "seal": _seal(snapshot.layout, snapshot.workspace),
+    }
+
+
+def _snapshot(manifest: Manifest, stored: dict[str, Any]) -> Snapshot:
+    """A workspace holds indices that the C trusts. One without a seal gives way to the blob."""
+    layout, workspace, seal = stored["layout"], stored["workspace"], stored.get("seal")
+    require(seal in (None, _seal(layout, workspace)))
+    running_state = stored.get("running_state", np.empty(0))
+    return Snapshot(manifest, stored["blob"].tobytes(), layout if seal else "", workspace, running_state)
+
+
 def _seal(layout: str, workspace: NDArray[np.uint8]) -> str:
     return hashlib.sha256(layout.encode() + workspace.tobytes()).hexdigest()
+
+
+def is_finite_array(array: Any, shape: tuple[int, ...]) -> bool:
+    return _is_array(array, shape) and bool(np.isfinite(array).all())
 
 
 def _is_array(array: Any, shape: tuple[int, ...]) -> bool:
@@ -118,4 +146,4 @@ def _is_array(array: Any, shape: tuple[int, ...]) -> bool:
 
 def _require_arrays(arrays: dict[str, Any], **shapes: tuple[int, ...]) -> None:
     require(arrays.keys() == shapes.keys())
-    require(all(_is_array(arrays[name], shapes[name]) and np.isfinite(arrays[name]).all() for name in shapes))
+    require(all(is_finite_array(arrays[name], shapes[name]) for name in shapes))

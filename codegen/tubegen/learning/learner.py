@@ -1,5 +1,6 @@
 """What all learners share: acting, remembering transitions, and keeping the disturbance set around them."""
 
+import copy
 import math
 from typing import Any, ClassVar, Self
 
@@ -8,11 +9,14 @@ from numpy.typing import ArrayLike
 
 from tubegen.arrays import FLOAT, Array, as_array, as_count, as_number, as_references, last_held
 from tubegen.errors import ArgumentError
-from tubegen.files.storage import PathName
-from tubegen.learning.checkpoint import Checkpoint
+from tubegen.files.storage import PathName, is_count, require
+from tubegen.learning.account import LearningReport, report_of
+from tubegen.learning.checkpoint import Checkpoint, is_finite_array
 from tubegen.learning.exploration import Exploration
+from tubegen.learning.guard import Guard
 from tubegen.learning.hull import SampleHull
 from tubegen.learning.loop_steps import LoopSteps
+from tubegen.learning.review import Proposal
 from tubegen.learning.safe_design import SafeDesign, fixed_arrays
 from tubegen.learning.schedules import Schedule, fraction_at
 from tubegen.learning.stepper import Stepper
@@ -28,37 +32,58 @@ from tubegen.sets.hull import OUT_OF_MEMORY
 
 
 class Learner:
-    """A subclass chooses where each update aims, and has the `_KIND` that its checkpoints state."""
+    """A subclass chooses where each update aims, and has the `_KIND` that its checkpoints state.
+
+    With a guard, the updates go to a shadow of the controller, and what they come to is only a proposal.
+    """
 
     _KIND: ClassVar[str]
+    _guard: Guard | None
+    _shadow: Controller | None
+    _proposal: Proposal | None
 
     def __init__(
-        self, mpc: Controller, samples: ArrayLike | Transitions | None, seed: int | None, **settings: Any
+        self,
+        mpc: Controller,
+        samples: ArrayLike | Transitions | None,
+        seed: int | None,
+        cost: Any,
+        **settings: Any,
     ) -> None:
         if as_controller(mpc).engine.manifest.control_only:
             raise control_only_error()
-        self.mpc = mpc
-        self._configure(**settings)
+        self._prepare(mpc, cost, settings)
         self.rng = np.random.default_rng(None if seed is None else as_count("seed", seed, least=0))
-        self.steps = self.updates = 0
+        self.steps = self.updates = self._solves = 0
         self._averages: dict[str, Any] = {}
         design = self._design if self._loop is None else self._loop.keeping_measured_set(self._design)
         self._attach(fixed_arrays(mpc, design), mpc.problem.horizon + 1 if self._loop else 1)
         earlier = self._earlier_rows(samples)
         with mpc.engine.exclusive():
             self._record(pointer(earlier), len(earlier))
+            self.first_parameters = self._running.parameters()
+            if self._is_guarded:
+                self._guard = Guard(mpc, self.first_parameters, cost)
+                self._guard.follow_plain_rule(self._running)
+                self._restart_shadow()
 
     @property
     def hull(self) -> SampleHull:
-        return self._stepper.hull
+        return self._running.hull
+
+    @property
+    def report(self) -> LearningReport:
+        """What it has done so far. Printing it gives sentences."""
+        with self.mpc.engine.exclusive():
+            return report_of(self._running, self._guard, self.steps, self.updates, self._solves)
 
     def act(
         self, s: ArrayLike, reference: ArrayLike | None = None, *, measured: Signals | None = None
     ) -> Array:
         """The action to apply at state `s`. For a loop, `s` is the readings and `reference` the setpoint."""
         if self._loop is not None:
-            return self._loop.act(s, reference, measured, None if self.exploration is None else self._explore)
-        return self.mpc.act(s, reference) if self.exploration is None else self._explore(s, reference)
+            return self._loop.act(s, reference, measured, self._explore if self._explores else None)
+        return self._explore(s, reference) if self._explores else self.mpc.act(s, reference)
 
     def observe(
         self,
@@ -92,16 +117,16 @@ class Learner:
             s_next,
             self._stored_reference(self._default_reference if reference is None else reference),
         )
-        c, handle, newest = self._stepper.c, self._stepper.handle, self._newest_pointer
-        with self.mpc.engine.exclusive(self._reference_rows):
+        with self.mpc.engine.exclusive():
             # C looks for NaN, so an array of the right kind needs no check here.
             for index, (part, value) in enumerate(zip(self._newest_parts, given, strict=True)):
                 is_ready = type(value) is np.ndarray and value.dtype is FLOAT and value.shape == part.shape
                 part[...] = value if is_ready else self._checked(index, value)
             self._newest[-2] = cost if isinstance(cost, float) else as_number("cost", cost)
             self._newest[-1] = 0.0 if terminated else self._discount
+            self._before_covering()
             try:
-                certified = self._record(newest, 1)
+                fits = self._record(self._newest_pointer, 1)
             except ArgumentError:
                 for index, value in enumerate((s, a, s_next, reference)):
                     self._checked(index, value)
@@ -109,17 +134,10 @@ class Learner:
                 raise
             self._memory[self.steps % self._batch_size] = self._newest
             self.steps += 1
-            if not (certified or (step_size > 0 and self._stepper.recertify())):
-                return math.nan
-            error: float = c.learner_td_error(handle, newest)
-            if step_size > 0 and self.steps % self._update_every == 0 and c.learner_begin(handle, newest):
-                try:
-                    fraction = self._aim(self._memory[: self.steps], step_size)
-                except BaseException:  # not even Ctrl-C may leave a trial point in the controller
-                    c.learner_retreat(handle)
-                    raise
-                self.updates += c.learner_advance(handle, fraction)
-            return error
+            fits = fits or ((step_size > 0 or self._is_guarded) and self._running.recertify())
+            if self._guard is not None:
+                return self._learn_guarded(self._guard, step_size)
+            return self._learn(step_size) if fits else math.nan
 
     def save(self, path: PathName) -> None:
         """Write a checkpoint, for `tubegen.load_checkpoint`."""
@@ -127,27 +145,105 @@ class Learner:
 
     def to_checkpoint(self) -> Checkpoint:
         with self.mpc.engine.exclusive():
-            return Checkpoint(self._KIND, self._settings(), self._state(), self.mpc.engine.snapshot())
+            shadow = None if self._shadow is None else self._shadow.engine.snapshot()
+            return Checkpoint(self._KIND, self._settings(), self._state(), self.mpc.engine.snapshot(), shadow)
 
     @classmethod
-    def from_checkpoint(cls, checkpoint: Checkpoint, mpc: Controller) -> Self:
+    def from_checkpoint(cls, checkpoint: Checkpoint, mpc: Controller, cost: Any = None) -> Self:
         learner = object.__new__(cls)
-        learner.mpc = mpc
-        learner._configure(**checkpoint.settings)
+        learner._prepare(mpc, cost, checkpoint.settings)
         learner.resume(checkpoint)
         return learner
 
     def resume(self, checkpoint: Checkpoint) -> None:
-        """Go on from a checkpoint of the same problem and settings."""
+        """Go on from a checkpoint of the same problem and settings, or of the same call before the guard."""
         with self.mpc.engine.exclusive():
             checkpoint.require_fit(self.mpc, self._batch_size)
+            if checkpoint.is_older_than_guard:
+                self._prepare(self.mpc, None, checkpoint.settings | self._own_schedules())
             is_exact = self.mpc.engine.restore(checkpoint.controller)
+            self.first_parameters = self.mpc.engine.manifest.parameters.flatten(self.mpc.parameters)
+            self._shadow = None if checkpoint.shadow is None else copy.copy(self.mpc)
+            require((self._shadow is not None) == self._has_shadow)
+            if self._shadow is not None and checkpoint.shadow is not None:
+                self._shadow.engine.restore(checkpoint.shadow)
             self._restore(checkpoint.state)
             if not is_exact:  # covering the samples makes an uncertified controller so again
                 self._record(pointer(None), 0)
 
+    def settings_beside(self, checkpoint: Checkpoint) -> dict[str, Any]:
+        """Those that must equal the checkpoint's, for this learner to be the one that wrote it."""
+        ours = self._settings()
+        return {key: ours.get(key) for key in checkpoint.settings} if checkpoint.is_older_than_guard else ours
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return self.from_checkpoint, (self.to_checkpoint(), self.mpc)
+        return self.from_checkpoint, (self.to_checkpoint(), self.mpc, self._cost)
+
+    def _learn(self, step_size: float) -> float:
+        """From the newest transition. Returns its temporal-difference error."""
+        stepper, newest, rows = self._stepper, self._newest_pointer, self._reference_rows
+        c, handle = stepper.c, stepper.handle
+        with self.mpc.engine.exclusive(rows), stepper.mpc.engine.exclusive(rows):
+            error: float = c.learner_td_error(handle, newest)
+            self._note(error)
+            if step_size > 0 and self.steps % self._update_every == 0 and c.learner_begin(handle, newest):
+                try:
+                    fraction = self._aim(self._memory[: self.steps], step_size)
+                except BaseException:  # not even Ctrl-C may leave a trial point in the controller
+                    c.learner_retreat(handle)
+                    raise
+                self.updates += c.learner_advance(handle, fraction)
+        self._solves += c.learner_take_solves(handle)
+        return error
+
+    def _learn_guarded(self, guard: Guard, step_size: float) -> float:
+        state, _, next_state, reference = self._newest_parts
+        references = reference.reshape(self._reference_rows, -1)
+        transition, cost = self._newest[: 2 * len(state) + self.mpc.engine.actions], self._newest[-2]
+        if self._loop is None:
+            guard.experience.add(transition, references[0], cost, previews=(self._preview, 1))
+        else:
+            guard.experience.add(
+                transition, self._loop.setpoint, cost, self._loop.follows, self._loop.previews
+            )
+        if guard.follow_plain_rule(self._running):
+            self._restart_shadow()
+        if self._shadow is not None and not (self._stepper.cover_samples() or self._stepper.recertify()):
+            self._restart_shadow()
+        error = self._learn(step_size) if self._stepper.mpc.engine.tube_fits else math.nan
+        self._review(guard)
+        if guard.ledger.waiting is not None:
+            guard.hand_over(self._running, next_state, references[bool(self._stepper.reference_shift) :])
+        return error
+
+    def _review(self, guard: Guard) -> None:
+        """Judges the last review's proposal by the steps since then, and makes the next."""
+        if not (guard.is_due and self.mpc.engine.tube_fits):
+            return
+        proposal, present = self._proposal, self._stepper.parameters()
+        review = guard.review(self._running, guard.experience.count - guard.ledger.reviewed)
+        verdict = review.verdict(lambda *_: proposal)
+        guard.conclude(verdict)
+        self._proposal = None if np.array_equal(present, self._running.parameters()) else Proposal(present)
+        # A new copy also takes over what the user has changed since, such as a loop's limits.
+        self._restart_shadow()
+        if not (verdict.has_lost or self._stepper.place(present, False)):
+            self._restart_shadow()
+
+    def _restart_shadow(self) -> None:
+        if self._has_shadow:
+            self._shadow = copy.copy(self.mpc)
+            self._stepper = self._running.twin(self._shadow)
+
+    def _before_covering(self) -> None:
+        """Is called with the newest transition in place, and the controller as it was when it acted."""
+
+    def _note(self, error: float) -> None:
+        """Is told of each temporal-difference error."""
+
+    @property
+    def _explores(self) -> bool:
+        return self.exploration is not None
 
     def _explore(self, s: ArrayLike, reference: ArrayLike | None) -> Array:
         assert self.exploration is not None
@@ -158,6 +254,7 @@ class Learner:
         if self._reference_rows == 1 and type(reference) is np.ndarray and reference.ndim == 1:
             return reference
         rows = np.atleast_2d(as_references(reference, self.mpc.engine.states, self.mpc.engine.actions))
+        self._preview = min(len(rows), self.mpc.problem.horizon + 1)
         if len(rows) > 1 and self._reference_rows == 1:
             state, columns = self._state(), self._columns(self._memory)
             columns[3] = np.tile(columns[3], self.mpc.problem.horizon + 2)
@@ -168,6 +265,15 @@ class Learner:
         """Set the stepper's aim, and return the fraction of the way to go."""
         raise NotImplementedError
 
+    def _prepare(self, mpc: Controller, cost: Any, settings: dict[str, Any]) -> None:
+        self.mpc, self._cost, self._preview = mpc, cost, 1
+        self._guard = self._shadow = self._proposal = None
+        self._configure(**settings)
+        if cost is not None and not self._is_guarded:
+            raise ArgumentError(
+                "cost is for the guard's replays, and this learner has no guard; leave it out"
+            )
+
     def _configure(
         self,
         step_size: Schedule,
@@ -176,9 +282,17 @@ class Learner:
         batch_size: int,
         update_every: int | None,
         method: str | None = None,
+        guard: bool = False,
     ) -> None:
-        if fraction_at("step_size", step_size, 0) > 0 and not self.mpc.engine.manifest.parameters.shapes:
-            raise ArgumentError('mpc has nothing to learn; state its problem with learn=("M", "m")')
+        """The defaults are for checkpoints that are older than these settings."""
+        if fraction_at("step_size", step_size, 0) > 0:
+            self._require_parameters()
+        if not isinstance(guard, bool | np.bool_):
+            raise ArgumentError(f"guard must be True or False; got {guard!r:.80}")
+        # A step size of zero asks for a controller that stays as it is.
+        self._is_guarded = self._has_shadow = bool(guard) and (
+            callable(step_size) or fraction_at("step_size", step_size, 0) > 0
+        )
         if not isinstance(exploration, Exploration | None):
             raise ArgumentError("exploration must be a LinearExploration, a DistanceExploration or None")
         if not isinstance(design, SafeDesign | None):
@@ -194,6 +308,19 @@ class Learner:
             self._batch_size if update_every is None else as_count("update_every", update_every)
         )
 
+    def _require_parameters(self) -> None:
+        if not self.mpc.engine.manifest.parameters.shapes:
+            example = (
+                '"output_weights", "bias_rate", "K", "m"' if self.mpc.engine.manifest.loop else '"M", "m"'
+            )
+            raise ArgumentError(f"mpc has nothing to learn; state its problem with learn=({example})")
+
+    def _own_schedules(self) -> dict[str, Any]:
+        """A checkpoint cannot hold those that are functions."""
+        if not hasattr(self, "rng"):
+            return {}
+        return {"step_size": self.step_size} | ({"exploration": self.exploration} if self.exploration else {})
+
     def _settings(self) -> dict[str, Any]:
         """The arguments of `_configure`. Checkpoints store these keys, and those of `_state`."""
         return {
@@ -203,6 +330,7 @@ class Learner:
             "batch_size": self._batch_size,
             "update_every": self._update_every,
             "method": self._method,
+            "guard": self._is_guarded,
         }
 
     def _state(self) -> dict[str, Any]:
@@ -211,10 +339,14 @@ class Learner:
             "updates": self.updates,
             "samples": self.hull.samples,
             "rng": self.rng.bit_generator.state,
-            "averages": dict(self._averages),
+            "averages": copy.deepcopy(self._averages),
             "memory": self._memory.copy(),
-            "arrays": {name: array.copy() for name, array in self._stepper.arrays.items()},
-            "hull": self._stepper.points.state(),
+            "arrays": {name: array.copy() for name, array in self._running.arrays.items()},
+            "hull": self._running.points.state(),
+            "solves": self._solves,
+            "guard": self._guard and self._guard.state(),
+            "proposal": self._proposal and self._proposal.parameters,
+            "has_cost": self._cost is not None,
         }
 
     def _restore(self, state: dict[str, Any]) -> None:
@@ -224,14 +356,22 @@ class Learner:
         self._attach(
             {name: np.array(array, order="C") for name, array in state["arrays"].items()}, reference_rows
         )
-        self._stepper.points.restore(state["hull"])
+        self._running.points.restore(state["hull"])
         self.steps, self.updates, self.hull.samples = state["steps"], state["updates"], state["samples"]
-        self._memory[...], self._averages = state["memory"], state["averages"]
+        self._memory[...], self._averages = state["memory"], copy.deepcopy(state["averages"])
         self.rng = np.random.default_rng()
         self.rng.bit_generator.state = state["rng"]
+        self._solves, proposal = state.get("solves", 0), state.get("proposal")
+        require(is_count(self._solves))
+        require(proposal is None or is_finite_array(proposal, self.first_parameters.shape))
+        self._proposal = None if proposal is None else Proposal(proposal)
+        if self._is_guarded:
+            self._guard = self._guard or Guard(self.mpc, self.first_parameters, self._cost)
+            self._guard.restore(state["guard"])
 
     def _attach(self, arrays: dict[str, Array], reference_rows: int) -> None:
-        self._stepper = Stepper(self.mpc, self._design, arrays, self._batch_size, reference_rows)
+        self._running = Stepper(self.mpc, self._design, arrays, self._batch_size, reference_rows)
+        self._stepper = self._running if self._shadow is None else self._running.twin(self._shadow)
         self._reference_rows = reference_rows
         self._memory = np.zeros((self._batch_size, self._stepper.row_size))
         self._newest = np.zeros(self._stepper.row_size)
@@ -274,10 +414,10 @@ class Learner:
 
     def _record(self, rows: object, count: int) -> bool:
         """Add transitions to the hull and cover them. Returns whether the controller is still certified."""
-        outcome = self._stepper.c.learner_record(self._stepper.handle, rows, count)
+        outcome = self._running.c.learner_record(self._running.handle, rows, count)
         if outcome == OUT_OF_MEMORY:
             raise MemoryError
         if outcome < 0:
             raise ArgumentError("a disturbance is so large that it overflows; check the transition")
-        self._stepper.hull.samples += count
+        self.hull.samples += count
         return bool(outcome)

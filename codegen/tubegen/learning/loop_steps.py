@@ -22,6 +22,9 @@ class LoopSteps:
         self._control, self._problem, self.plant = control, control.problem, loop_of(control).plant
         self._has_acted, self._observed_step = False, -1
         self._applied: Array | None = None
+        # Of the last transition: its setpoint, the rows of its two previews, and whether it followed another.
+        self.setpoint, self.previews, self.follows = self.plant.operating_point[1], (1, 1), False
+        self._taught_step = -1
 
     def keeping_measured_set(self, design: SafeDesign) -> SafeDesign:
         """The range of a measured disturbance is the user's statement, which samples do not shrink."""
@@ -46,6 +49,7 @@ class LoopSteps:
             raise ArgumentError(f"a loop needs a setpoint for each of: {', '.join(self.plant.outputs)}")
         goes_on = control.report.steps == self._observed_step
         u, self._has_acted = control.step(y, setpoint, measured, self._applied if goes_on else None), True
+        self._note_previews(setpoint, measured)
         if explore is None or control.status not in WITHOUT_SLACK:
             return u
         return control.override(explore(*control.last_query()) + self.plant.operating_point[0])
@@ -71,10 +75,22 @@ class LoopSteps:
         )
         if not self._has_acted and control.report.steps in (0, self._observed_step):
             self.act(y, setpoint, measured)  # another controller chose u, and the predictor has yet to see y
+        elif not self._has_acted and setpoint is not None:
+            self._note_previews(setpoint, measured)
         self._has_acted, self._observed_step, self._applied = False, control.report.steps, applied
 
         (state, references), (u0, y0) = control.last_query(), plant.operating_point
         nominal = problem.A @ state + problem.B @ (applied - u0)
         predicted = (plant.C @ nominal[: len(plant.A)] + y0)[plant.sensed]
         w = np.concatenate([readings - predicted, loads - plant.measured_point])
-        return (state, applied - u0, nominal + problem.Bw @ w, references) if np.isfinite(w).all() else None
+        if not np.isfinite(w).all():
+            return None
+        self.follows, self._taught_step = self._taught_step + 1 == self._observed_step, self._observed_step
+        return state, applied - u0, nominal + problem.Bw @ w, references
+
+    def _note_previews(self, setpoint: Signals, measured: Signals | None) -> None:
+        plant, most = self.plant, self._problem.horizon + 1
+        rows = as_rows("setpoint", setpoint, plant.outputs)
+        loads = 1 if measured is None else len(as_rows("measured", measured, plant.measured))
+        self.setpoint = np.where(np.isfinite(rows[0]), rows[0], self.setpoint)
+        self.previews = min(len(rows), most), min(loads, most)

@@ -16,6 +16,7 @@ from tubegen.learning.exploration import LinearExploration
 from tubegen.learning.learner import Learner
 from tubegen.learning.policy_gradient import PolicyGradient
 from tubegen.learning.q_learning import QLearning
+from tubegen.learning.replay_learning import ReplayLearning
 from tubegen.learning.safe_design import SafeDesign
 from tubegen.learning.training import train
 from tubegen.learning.tuning import tune
@@ -48,6 +49,7 @@ class Plan:
     margin: float
     max_vertices: int | None
     is_true_plant: bool
+    guard: bool
 
 
 class Study:
@@ -107,17 +109,22 @@ class Study:
             copy.copy(self._mpc), self._plant, _EARLIER_SAMPLES, seed=int(rng.integers(2**31))
         ).transitions
 
-    def _train(self, progress: Callable[[int], object]) -> tuple[Learner, History]:
+    def _learner(self) -> Learner:
         plan = self._plan
-        options: dict[str, Any] = {"design": self._design}
+        if plan.method == "replay":
+            return ReplayLearning(self._mpc, self.earlier, seed=plan.seed, design=self._design)
+        options: dict[str, Any] = {"design": self._design, "guard": plan.guard}
         if plan.explore is not None:
             options["exploration"] = LinearExploration(plan.explore)
         if plan.method == "lstd":
             options |= {"method": "lstd", "batch_size": _LSTD_BATCH}
         kind = PolicyGradient if plan.method == "policy-gradient" else QLearning
-        learner = kind(
+        return kind(
             self._mpc, 0.1 if plan.step_size is None else plan.step_size, self.earlier, plan.seed, **options
         )
+
+    def _train(self, progress: Callable[[int], object]) -> tuple[Learner, History]:
+        plan, learner = self._plan, self._learner()
         self.resumed_at = plan.steps
 
         def advance(step: int, history: History) -> None:
@@ -131,9 +138,7 @@ class Study:
     def _tune(self, progress: Callable[[int], object]) -> tuple[Learner, History]:
         mpc, plant, plan = self._mpc, self._plant, self._plan
         require_new(plan.checkpoint)
-        options: dict[str, Any] = {"seed": plan.seed, "design": self._design}
-        # It holds the log's hull and shares the controller, so it can be saved at any time.
-        learner = QLearning(mpc, samples=self.earlier, **options)
+        options: dict[str, Any] = {"seed": plan.seed, "design": self._design, "guard": plan.guard}
         if isinstance(plant, LoopPlant):
             options["references"] = plant.setpoints(len(self.earlier))
         else:
@@ -145,7 +150,7 @@ class Study:
             where = self._log.largest_residual(self._model)
             raise TubeError(f"the tube does not fit around the log's disturbances. {where}") from None
         except KeyboardInterrupt:
-            learner.save(plan.checkpoint)
+            self._learner().save(plan.checkpoint)
             raise KeyboardInterrupt(f"saved the best parameters so far to {plan.checkpoint}") from None
         tuning.learner.save(plan.checkpoint)
         self.tuning_costs = tuning.costs

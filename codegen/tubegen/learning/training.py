@@ -57,7 +57,7 @@ class Checkpointer:
         self._path, self._seconds = as_path(path, "the checkpoint"), as_number("checkpoint_seconds", seconds)
         self._learner, self._progress = learner, progress
         self._is_running = self._is_interrupted = self._holds_signal = False
-        self._first_parameters = learner.mpc.engine.manifest.parameters.flatten(learner.mpc.parameters)
+        self._first_parameters = learner.first_parameters
         if self._path.exists():
             self._resume(Checkpoint.read(self._path))
         elif progress.seed is None:
@@ -135,7 +135,8 @@ class Checkpointer:
     def _fault_of(self, saved: Checkpoint) -> str | None:
         progress, ours, run = self._progress, self._learner.to_checkpoint(), saved.run or {}
         settings = [
-            json.dumps(_without_functions(archive.encode(each.settings, None, 0))) for each in (saved, ours)
+            json.dumps(_without_functions(archive.encode(each, None, 0)))
+            for each in (saved.settings, self._learner.settings_beside(saved))
         ]
         faults = {
             "is of another problem": saved.controller.manifest.identity != ours.controller.manifest.identity,

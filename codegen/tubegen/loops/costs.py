@@ -15,6 +15,8 @@ from tubegen.problem.blocks import parameter
 
 # A learned weight stays above this share of its first value.
 _LEAST_WEIGHT = 1e-3
+# And a learned bias rate, so that an offset still goes even if the log held none.
+_LEAST_RATE = 0.1
 
 
 def cost_blocks(loop: Settings) -> dict[str, Any]:
@@ -30,7 +32,17 @@ def cost_blocks(loop: Settings) -> dict[str, Any]:
         costs[name] = weighted_squares(
             signals[name], parameter(name, weights[name], _LEAST_WEIGHT * weights[name])
         )
-    return {"H": sum(costs.values()), "P": P, "K": K}
+    return {"H": sum(costs.values()), "P": P, "K": K} | _bias_rate_block(loop)
+
+
+def _bias_rate_block(loop: Settings) -> dict[str, Any]:
+    """Only the loop's step reads a learned rate. A term that is always zero makes it a parameter."""
+    if "bias_rate" not in loop.learn:
+        return {}
+    import casadi as ca  # slow to import
+
+    rate = parameter("bias_rate", loop.bias_rate, _LEAST_RATE * loop.bias_rate, 1.0)
+    return {"initial_offset": ca.fmin(rate + 1, 0)}
 
 
 def weight_on_everything(loop: Settings) -> Array:

@@ -47,7 +47,7 @@ def as_tube(tube: str, plant: Plant) -> str:
 
 def as_learned(learn: Iterable[str], plant: Plant, tube: str) -> tuple[str, ...]:
     names = list(learn) if isinstance(learn, Iterable) and not isinstance(learn, str) else [learn]
-    known = (*WEIGHTS, *_BLOCKS)
+    known = (*WEIGHTS, "bias_rate", *_BLOCKS)
     for name in names:
         if not isinstance(name, str) or name not in known:
             raise ArgumentError(f"learn names {name!r}; a loop can learn: {', '.join(known)}")
@@ -57,6 +57,8 @@ def as_learned(learn: Iterable[str], plant: Plant, tube: str) -> tuple[str, ...]
             )
         if name in WEIGHTS and "H" in names:
             raise ArgumentError(f"learn names both H and {name}, which is a part of it; use one or the other")
+        if name == "bias_rate" and "initial_offset" in names:
+            raise ArgumentError("learn names both bias_rate and initial_offset; use one or the other")
         if name in ("M", "m") and not (
             plant.noise or plant.sensor_noise or plant.process_noise or plant.measured
         ):

@@ -144,6 +144,10 @@ class Engine:
         """Raises the error that such a function returned, if any."""
         self._instance.check(code)
 
+    def running_state(self) -> Array:
+        """A loop's limits, and then what it remembers."""
+        return self._instance.running_state()
+
     def snapshot(self) -> Snapshot:
         instance = self._instance
         with instance.lock:

@@ -1,5 +1,6 @@
 """A plant with measured outputs, simulated for a loop."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import gymnasium
@@ -9,7 +10,7 @@ from tubegen.arrays import Array, as_choice
 from tubegen.errors import ArgumentError
 from tubegen.loops.lifted import Lifted
 from tubegen.loops.loop import Loop
-from tubegen.loops.lowering import disturbance_set
+from tubegen.loops.lowering import disturbance_set, limit_rows
 from tubegen.loops.plant import Plant
 from tubegen.loops.room import setpoint_ranges
 from tubegen.loops.samples import innovations_of, usual_measured
@@ -17,10 +18,13 @@ from tubegen.loops.stored import loop_of
 from tubegen.loops.targets import rest_map, steady_maps, target_map
 from tubegen.problem import control
 from tubegen.problem.signals import Signals, as_finite, as_rows
+from tubegen.runtime.controller import Controller
 from tubegen.runtime.loop_controller import LoopController
 from tubegen.sets.polytope import Polytope
 from tubegen.simulation import noise as draws
 from tubegen.simulation.model_plant import unbounded_space
+from tubegen.simulation.replay import Played, Script, Sensors
+from tubegen.simulation.wiring import limit_excesses
 from tubegen.tube.tightening import Tightening
 
 # The default setpoints go this far toward each end of what an output can hold, and stay for some horizons.
@@ -87,21 +91,55 @@ class LoopPlant(gymnasium.Env[Array, Array]):
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
         plant, u = self.plant, as_finite("action", action, self.plant.inputs)
-        cost, (u0, y0) = self._cost(u), plant.operating_point
-        loads = self._measured - plant.measured_point
+        cost = self._costs(self._outputs, self._setpoint_at(self._step), self._measured, u, self._input)
+        (u0, y0), loads = plant.operating_point, self._measured - plant.measured_point
         self._state = plant.A @ self._state + plant.B @ (u - u0) + plant.Bd @ loads + self._push
-        self._step, self._input, self._outputs = self._step + 1, u, plant.C @ self._state + y0
+        on_outputs, on_readings = self._draw_next()
+        self._input, self._outputs = u, plant.C @ self._state + y0 + on_outputs
+        return self._outputs[plant.sensed] + on_readings, -float(cost), False, False, self._info()
 
+    def script(self, steps: int, seed: int) -> "LoopScript":
+        """What `reset(seed=seed)` and so many steps would bring, whatever the inputs."""
+        plant, (u0, y0), (readings, _) = self.plant, self.plant.operating_point, self.reset(seed=seed)
+        rows = [(self._measured, self._push, 0 * y0, 0 * readings)]
+        for _ in range(steps):
+            errors = self._draw_next()
+            rows.append((self._measured, self._push, *errors))
+        measured, pushes, on_outputs, on_readings = map(np.array, zip(*rows, strict=True))
+        rest = np.concatenate([readings, self._first_input, measured[0]])
+        errors = (y0 + on_outputs)[:, plant.sensed] + on_readings
+        return LoopScript(
+            np.hstack([plant.A, plant.B]),
+            ((measured - plant.measured_point) @ plant.Bd.T + pushes)[:-1],
+            self.setpoints(steps),
+            self._first_state[None],
+            sensors=Sensors(plant.C[plant.sensed], errors, measured[:-1], u0, rest[None], np.empty((1, 0))),
+            output_offsets=y0 + on_outputs,
+        )
+
+    def judge(self, control: Controller, script: Script, played: Played) -> tuple[Array, int]:
+        """The cost of each step of a replay, and how many broke a limit of `control`."""
+        assert isinstance(control, LoopController) and isinstance(script, LoopScript) and script.sensors
+        states, u = np.hsplit(played.stages, [len(script.model)])
+        y = np.vstack([states, played.next_states[-1]]) @ self.plant.C.T + script.output_offsets
+        u = u + script.sensors.input_point
+        last = np.vstack([self._first_input, u[:-1]])
+        excesses = limit_excesses(control, limit_rows(loop_of(control)), y[1:], u, u - last)
+        costs = self._costs(y[:-1], script.references, script.sensors.measured, u, last)
+        return costs, int((excesses > 0).any(axis=1).sum())
+
+    def _draw_next(self) -> tuple[Array, Array]:
+        """Moves the noise on by a step. Returns what it adds to the outputs, and to their readings."""
+        plant, self._step = self.plant, self._step + 1
         e, loads = np.split(self._draw(self.np_random), [len(plant.sensors)])
         if self._jumps_every_step or self._step % self._period == self._period // 2:
             self._measured = loads + plant.measured_point
+        on_outputs = np.zeros(len(plant.outputs))
         if self._own_noises is None:
-            self._outputs[plant.sensed] += e
-            self._push, readings = plant.L @ e, self._outputs[plant.sensed]
-        else:
-            self._push, error = (draw(self.np_random) for draw in self._own_noises)
-            readings = self._outputs[plant.sensed] + error
-        return readings, -cost, False, False, self._info()
+            self._push, on_outputs[plant.sensed] = plant.L @ e, e
+            return on_outputs, 0 * e
+        self._push, error = (draw(self.np_random) for draw in self._own_noises)
+        return on_outputs, error
 
     def _choose_noise(self, noise: Any, bounded: Polytope | None) -> None:
         plant, self._own_noises = self.plant, None
@@ -111,6 +149,10 @@ class LoopPlant(gymnasium.Env[Array, Array]):
                 if self.loop.tube == "replay" and _same_noise(plant, self.loop.plant)
                 else "inside"
             )
+        if isinstance(noise, draws.InBlocks):
+            self._draw: draws.Noise = noise
+            self._jumps_every_step = False
+            return
         if not isinstance(noise, str):
             samples = innovations_of(plant, noise)
             if not len(samples):
@@ -158,19 +200,26 @@ class LoopPlant(gymnasium.Env[Array, Array]):
         info = {"setpoint": self._setpoint_at(self._step), "outputs": self._outputs.copy()}
         return info | ({"measured": self._measured.copy()} if self.plant.measured else {})
 
-    def _cost(self, u: Array) -> float:
-        loop, model, setpoint = self.loop, self.loop.plant, self._setpoint_at(self._step)
-        given = [
-            setpoint - model.operating_point[1],
-            np.zeros(len(model.sensors)),
-            self._measured - model.measured_point,
-        ]
-        steady = model.operating_point[0] + self._target[-len(u) :] @ np.concatenate(given)
-        return float(
-            loop.output_weights @ (self._outputs - setpoint) ** 2
-            + loop.move_weights @ (u - self._input) ** 2
-            + loop.input_weights @ (u - steady) ** 2
+    def _costs(self, y: Array, setpoint: Array, measured: Array, u: Array, last: Array) -> Array:
+        """Of one step, or with a row for each."""
+        loop, model = self.loop, self.loop.plant
+        calm = np.zeros((*u.shape[:-1], len(model.sensors)))
+        given = np.concatenate(
+            [setpoint - model.operating_point[1], calm, measured - model.measured_point], -1
         )
+        steady = model.operating_point[0] + given @ self._target[-len(model.inputs) :].T
+        return np.asarray(
+            (y - setpoint) ** 2 @ loop.output_weights
+            + (u - last) ** 2 @ loop.move_weights
+            + (u - steady) ** 2 @ loop.input_weights
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LoopScript(Script):
+    """The true outputs are `C state + output_offsets`, which has a row more than there are steps."""
+
+    output_offsets: Array
 
 
 def _like(model: Plant, plant: Plant) -> Plant:

@@ -11,7 +11,10 @@ from tubegen.arrays import Array, as_array
 from tubegen.errors import ArgumentError
 from tubegen.problem.problem import Problem
 from tubegen.problem.transitions import Transitions
+from tubegen.runtime.controller import Controller
 from tubegen.simulation.noise import Noise
+from tubegen.simulation.replay import Played, Script
+from tubegen.simulation.summary import is_beyond_rounding
 
 
 class ModelPlant(gymnasium.Env[Array, Array]):
@@ -43,6 +46,24 @@ class ModelPlant(gymnasium.Env[Array, Array]):
             model.A @ self._state + model.B @ action + model.b + model.Bw @ self.noise(self.np_random)
         )
         return self._state.copy(), -cost, False, False, {"reference": self._reference()}
+
+    def script(self, steps: int, seed: int) -> Script:
+        """What `reset(seed=seed)` and so many steps would bring, whatever the actions."""
+        model, (start, _) = self.model, self.reset(seed=seed)
+        references, noise = [], []
+        for self._time in range(steps):
+            references.append(self._reference())
+            noise.append(self.noise(self.np_random))
+        offsets = np.array(noise) @ model.Bw.T + model.b
+        return Script(np.hstack([model.A, model.B]), offsets, np.array(references), start[None])
+
+    def judge(self, mpc: Controller, script: Script, played: Played) -> tuple[Array, int]:
+        """The cost of each step of a replay, and how many broke a constraint of `mpc`."""
+        errors, constraints = played.stages - script.references, mpc.problem.constraints
+        states, actions = np.hsplit(played.stages, [len(script.model)])
+        excesses = constraints.excesses(states, actions, played.next_states)
+        costs = ((errors @ self.costs.H + self.costs.h) * errors).sum(axis=1)
+        return costs, int(is_beyond_rounding(constraints, excesses).any(axis=1).sum())
 
     def _reference(self) -> Array:
         return self.reference

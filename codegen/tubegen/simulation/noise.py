@@ -14,6 +14,7 @@ Noise: TypeAlias = Callable[[np.random.Generator], Array]
 _VERTICES_FOR_EACH_STATE = 32
 # A linear program may put a vertex outside its set by rounding.
 _PULL_INWARD = 1e-9
+_BLOCK = 50
 KINDS = ("inside", "vertices", "none")
 
 
@@ -25,6 +26,21 @@ def from_set(kind: str, bounded: Polytope) -> Noise:
 
 def resampled(samples: Array) -> Noise:
     return partial(_one_of, samples)
+
+
+class InBlocks:
+    """Draws runs of samples that followed one another, and so keeps their correlation in time."""
+
+    def __init__(self, samples: Array) -> None:
+        self._samples, self._next, self._left = samples, 0, 0
+        self._rng: np.random.Generator | None = None
+
+    def __call__(self, rng: np.random.Generator) -> Array:
+        # A seeded reset brings a new generator, and has to forget the block.
+        if rng is not self._rng or not self._left:
+            self._rng, self._next, self._left = rng, int(rng.integers(len(self._samples))), _BLOCK
+        self._next, self._left = (self._next + 1) % len(self._samples), self._left - 1
+        return np.asarray(self._samples[self._next])
 
 
 def on_vertices(bounded: Polytope) -> Noise:

@@ -46,6 +46,13 @@ def simulate(
     return ClosedLoop(as_controller(mpc), None, env, steps, seed).start().finish(callback)
 
 
+def environment_for(mpc: Controller, env: Environment) -> Environment:
+    """A loop's controller may be given a `Plant`, or a `Loop` for its plant."""
+    if isinstance(mpc, LoopController) and isinstance(env, Loop | Plant):
+        return LoopPlant(mpc, env if isinstance(env, Plant) else env.plant)
+    return env
+
+
 class ClosedLoop:
     """With a `learner`, that acts and observes in the controller's place."""
 
@@ -55,8 +62,7 @@ class ClosedLoop:
         self._wiring = (
             LoopWiring(mpc, learner) if isinstance(mpc, LoopController) else StateWiring(mpc, learner)
         )
-        if isinstance(mpc, LoopController) and isinstance(env, Loop | Plant):
-            env = LoopPlant(mpc, env if isinstance(env, Plant) else env.plant)
+        env = environment_for(mpc, env)
         if isinstance(env, Loop | Plant) or not (hasattr(env, "reset") and hasattr(env, "step")):
             raise ArgumentError("env must be a gymnasium environment or, for a loop, a tubegen.Plant")
         self._mpc, self._learner, self._env = mpc, learner, env

@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import NDArray
 
+from tubegen.arrays import Array
+from tubegen.problem.constraints import Constraints
 from tubegen.runtime.controller import Controller
 from tubegen.simulation.history import History, LoopHistory
 
@@ -52,6 +55,10 @@ class Summary:
         ]
 
 
+def is_beyond_rounding(constraints: Constraints, excesses: Array) -> NDArray[np.bool_]:
+    return np.asarray(excesses > _ROUNDING * (np.abs(constraints.c) + np.abs(constraints.rows).max(axis=1)))
+
+
 def summarise(mpc: Controller, history: History) -> Summary:
     constraints, missing, outliers = mpc.problem.constraints, None, None
     is_replay = bool(mpc.problem.replay)  # which is never certified, and never outgrows the constraints
@@ -60,8 +67,7 @@ def summarise(mpc: Controller, history: History) -> Summary:
         missing, outliers = int(history.missing.sum()), int(history.outliers.sum())
     else:
         values = constraints.excesses(history.states, history.actions, history.next_states)
-        largest = np.abs(constraints.rows).max(axis=1)
-        is_broken = values > _ROUNDING * (np.abs(constraints.c) + largest)
+        is_broken = is_beyond_rounding(constraints, values)
     records = zip(
         constraints.names, (0.0 - values.max(axis=0)).tolist(), is_broken.sum(axis=0).tolist(), strict=True
     )

@@ -6,7 +6,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from tubegen.arrays import Array
-from tubegen.loops.lowering import limit_rows
+from tubegen.loops.lowering import LimitRow, limit_rows
 from tubegen.loops.stored import loop_of
 from tubegen.problem.signals import as_finite, as_rows, as_vector
 from tubegen.runtime.controller import Controller
@@ -167,16 +167,20 @@ class LoopWiring:
         history.innovations[step], history.outliers[step] = report.innovation, report.is_outlier
         history.missing[step] = not np.isfinite(np.append(now.observation, now.recorded[outputs:])).all()
 
-        limits = np.concatenate([limit.ravel() for limit in self._control.limits.values()])
-        signals = np.concatenate([*[after.recorded[:outputs]] * 2, u, u, move])
-        for i, row in enumerate(self._rows):
-            limit, is_fall = limits[row.limit], row.sign > 0 and not row.is_upper
-            excess = row.sign * ((-1 if is_fall else 1) * signals[row.limit] - limit)
-            rounding = _ROUNDING * abs(limit - row.origin) + _LAST_DIGITS * (abs(limit) + np.abs(u).max())
-            history.excesses[step, i] = (
-                -np.inf if np.isnan(excess) else 0.0 if 0 < excess <= rounding else excess
-            )
+        history.excesses[step] = limit_excesses(self._control, self._rows, after.recorded[:outputs], u, move)
         return np.array(history.excesses[step])
+
+
+def limit_excesses(control: LoopController, rows: list[LimitRow], y: Array, u: Array, move: Array) -> Array:
+    """For one step, or with a row for each. Rounding gives zero, and an unknown output minus infinity."""
+    places = [row.limit for row in rows]
+    limits = np.concatenate([limit.ravel() for limit in control.limits.values()])[places]
+    signs, origins = np.array([row.sign for row in rows]), np.array([row.origin for row in rows])
+    turns = np.array([-1.0 if row.sign > 0 and not row.is_upper else 1.0 for row in rows])
+    excesses = signs * (turns * np.concatenate([y, y, u, u, move], axis=-1)[..., places] - limits)
+    sizes = np.abs(limits) + np.abs(u).max(axis=-1, keepdims=True)
+    is_rounding = (excesses > 0) & (excesses <= _ROUNDING * np.abs(limits - origins) + _LAST_DIGITS * sizes)
+    return np.where(np.isnan(excesses), -np.inf, np.where(is_rounding, 0.0, excesses))
 
 
 def _or_else(values: Array, stand_ins: Array) -> Array:

@@ -34,8 +34,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_option(parser, "--output", Path, "FILE", "the checkpoint (default: NAME.ckpt)")
     parser.add_argument(
         "--method",
-        choices=("q-learning", "lstd", "policy-gradient", "tune"),
+        choices=("replay", "q-learning", "lstd", "policy-gradient", "tune"),
         help="tune works offline from --log, and is the default with one; otherwise q-learning",
+    )
+    parser.add_argument(
+        "--no-guard",
+        dest="guard",
+        action="store_false",
+        help="take every safe step, as the paper does, whether or not replays show a gain",
     )
     add_option(parser, "--steps", int, None, "of the plant (default: 2000), or of tune (default: 100)")
     add_option(parser, "--step-size", float, "SIZE", "of an online method (default: 0.1)")
@@ -63,9 +69,10 @@ def run(arguments: argparse.Namespace) -> Outcome:
             f'{arguments.controller} has nothing to learn; state learn = ["M", "m"] in its problem file'
         )
     output = arguments.output or Path(f"{mpc.problem.name}.ckpt")
-    (plant, log) = plant_from_options(mpc, arguments)
+    (plant, log) = plant_from_options(mpc, arguments, in_blocks=method == "replay")
     options = {
-        key: getattr(arguments, key) for key in ("seed", "step_size", "explore", "margin", "max_vertices")
+        key: getattr(arguments, key)
+        for key in ("seed", "step_size", "explore", "margin", "max_vertices", "guard")
     }
     study = Study(
         mpc, plant, log, Plan(method, steps, output, is_true_plant=bool(arguments.plant), **options)
@@ -75,15 +82,12 @@ def run(arguments: argparse.Namespace) -> Outcome:
     summary, trial = summarise(mpc, history), study.trial()
     (risk, statement) = study.risk(learner, arguments.confidence)
     warnings, failure = plant_warnings(study.initial, arguments), study.failure(trial)
-    if mpc.problem.blocks.vary("A", "B"):
-        warnings.append(
-            "Warning: A or B was learned. The disturbance set covers the model's error only between the "
-            "states and actions that were sampled, and the guarantee ends there."
-        )
+    account = learner.report
+    warnings += [f"Warning: {doubt}" for doubt in account.doubts()]
 
     heading = "Closed loop after tuning" if method == "tune" else "Closed loop while learning"
     notes = [f"Resumed {output} at step {study.resumed_at}."] * (study.resumed_at > 0)
-    notes.append(f"Learned {', '.join(mpc.parameters)} by {method}, in {learner.updates} updates.")
+    notes.append(f"Learned {', '.join(mpc.parameters)} by {method}. {account.on_proposals()}")
     notes += [_verdict(**trial), statement, *warnings, *[f"Failed: {failure}."] * bool(failure)]
     lines = [f"Read {log}"] * (log is not None) + [heading, *(f"  {line}" for line in summary_lines(summary))]
     lines += [*(textwrap.fill(note, 100) for note in notes), f"Wrote {output}"]
@@ -99,9 +103,13 @@ def run(arguments: argparse.Namespace) -> Outcome:
         "method": method,
         **as_read(log),
         "updates": learner.updates,
+        "proposals": account.proposals,
+        "kept": account.kept,
+        "gain": account.gain and account.gain._asdict(),
+        "solves": account.solves,
         "checkpoint": output,
         "report": report,
-        "certified": mpc.certified,
+        "certified": account.certified,
         "parameters": mpc.parameters,
         "cost": {name: score.cost.mean for name, score in trial.items()}
         | {"change": trial["after"].difference._asdict()},
@@ -128,6 +136,8 @@ def _method(arguments: argparse.Namespace) -> str:
         raise ArgumentError("--method tune works from a log; give one with --log")
     if method == "tune" and (arguments.step_size, arguments.explore) != (None, None):
         raise ArgumentError("--step-size and --explore are for the online methods; choose one with --method")
+    if method == "replay" and (arguments.step_size, arguments.explore, arguments.guard) != (None, None, True):
+        raise ArgumentError("--method replay takes no --step-size, --explore or --no-guard; leave them out")
     if arguments.noise == "none":
         raise ArgumentError("--noise none would shrink the disturbance set to a point; leave it out")
     if arguments.report:

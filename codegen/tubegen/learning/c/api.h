@@ -43,7 +43,12 @@ void learner_free(learner *l);
 /* A transition is the state, the action, the next state, the reference, the cost, and the discount on what follows. */
 int learner_record(learner *l, double *transitions, int count);
 double learner_td_error(learner *l, double *transition);
-void learner_tightest(learner *l, double *M, double *m);
+int learner_take_solves(learner *l);
+
+/* With any parameters in place of the controller's: the least m, the middle of the samples, and a safe update. */
+void learner_tightest(learner *l, double *parameters, double *m);
+void learner_middle(learner *l, double *parameters, double *w);
+int learner_place(learner *l, double *parameters);
 
 /* A step starts at the controller's parameters, sets an aim by fit or project, and advances toward it. */
 int learner_begin(learner *l, double *last_transition);
@@ -52,5 +57,6 @@ int learner_linearise(learner *l, double *transitions, int count, double *slopes
 void learner_fit(learner *l, double *transitions, int count);
 void learner_solve(learner *l, double *slopes, double *errors, int count);
 void learner_project(learner *l, double *move);
+void learner_keep_set_from_growing(learner *l);
 int learner_advance(learner *l, double fraction);
 void learner_retreat(learner *l);

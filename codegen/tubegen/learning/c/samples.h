@@ -192,11 +192,16 @@ int learner_record(learner *l, double *transitions, int count)
     return outcome < 0 ? outcome : l->is.mpc.certified(l->is.mpc.workspace);
 }
 
-/* The least m that will do for a learned M, or with NULL for the present one. */
-void learner_tightest(learner *l, double *M, double *m)
+void learner_middle(learner *l, double *parameters, double *w)
 {
-    l->is.mpc.data(l->is.mpc.workspace, l->data);
-    if (M) memcpy(l->data + l->is.at_M, M, sizeof *M * (size_t)(l->is.set_size * l->is.disturbances));
+    l->is.mpc.expand(l->is.mpc.workspace, parameters, l->data);
+    measure_set(l);
+    copy(l->is.disturbances, l->pivot, w);
+}
+
+void learner_tightest(learner *l, double *parameters, double *m)
+{
+    l->is.mpc.expand(l->is.mpc.workspace, parameters, l->data);
     measure_set(l);
     for (int i = 0; i < l->is.set_size; ++i) {
         (void)farthest_disturbance(l, i);

@@ -23,6 +23,7 @@ struct learner {
     double overshoot;                /* of the cuts on what only the controller can evaluate */
     double radius;                   /* of the trials of a fit */
     int moved;                       /* whether the controller may differ from `old` */
+    int solves;                      /* since Python last took the count */
 };
 
 static inline int stage_size(const learner *l) { return l->is.states + l->is.actions; }
@@ -38,12 +39,21 @@ static inline double *normal_of(const learner *l, int facet)
 static int evaluate_next_state(learner *l, double *transition, double *results)
 {
     double *reference = reference_of(l, transition) + l->is.reference_shift;
+    ++l->solves;
     return l->is.mpc.evaluate(l->is.mpc.workspace, next_state_of(l, transition), reference, NULL, results);
 }
 
 static int evaluate_action(learner *l, double *transition, double *results)
 {
+    ++l->solves;
     return l->is.mpc.evaluate(l->is.mpc.workspace, transition, reference_of(l, transition), transition + l->is.states, results);
+}
+
+int learner_take_solves(learner *l)
+{
+    const int solves = l->solves;
+    l->solves = 0;
+    return solves;
 }
 
 learner *learner_new(setting *given, hull *samples, int batch)

@@ -89,6 +89,17 @@ void learner_project(learner *l, double *move)
     }
 }
 
+/* Gives the controller the safe parameters nearest to these, if it takes them. */
+int learner_place(learner *l, double *parameters)
+{
+    copy(l->is.parameters, parameters, l->base);
+    l->is.mpc.expand(l->is.mpc.workspace, l->base, l->data);
+    if (!all_finite(l->is.data, l->data)) return 0;
+    choose_metric(l);
+    start_trial(l, 0, l->base);
+    return make_safe(l) && l->is.mpc.update(l->is.mpc.workspace, l->trial) == 0;
+}
+
 /* The same set with rows as long as before. The metric ignores their lengths, which would otherwise drift. */
 static void rescale_rows(learner *l)
 {
@@ -100,6 +111,22 @@ static void rescale_rows(learner *l)
         scale_by(is->disturbances, factor, normal);
         l->base[is->own_m + i] *= factor;
     }
+}
+
+/* Takes the set's change out of the aim, unless that lowers the value of the last transition. */
+void learner_keep_set_from_growing(learner *l)
+{
+    const setting *is = &l->is;
+    const int entries = is->set_size * is->disturbances;
+    const int starts[] = {is->own_M, is->own_m, is->own_vertices}, sizes[] = {entries, is->set_size, entries};
+    double here[RESULTS], change = 0;
+    learner_retreat(l);
+    if (evaluate_action(l, l->guard, here) > RELAXED || is->mpc.value_gradient(is->mpc.workspace, l->gradient, NULL) != 0)
+        clear(is->parameters, l->gradient);
+    for (int block = 0; block < 3; ++block)
+        for (int i = starts[block]; i != NONE && i < starts[block] + sizes[block]; ++i) change += l->gradient[i] * (l->aim[i] - l->old[i]);
+    for (int block = 0; block < 3 && change >= 0; ++block)
+        if (starts[block] != NONE) copy(sizes[block], l->old + starts[block], l->aim + starts[block]);
 }
 
 void learner_retreat(learner *l)
