@@ -46,7 +46,8 @@ def _updates(mpc: tubegen.Controller, turns: bool) -> Array:
 
 
 def _learning(mpc: tubegen.Controller) -> Array:
-    return np.array(list(islice(learning_steps(tubegen.QLearning(mpc, guard=False)), _STEPS)))
+    options = {"guard": False} if hasattr(tubegen, "ReplayLearning") else {}  # the baseline has no guard
+    return np.array(list(islice(learning_steps(tubegen.QLearning(mpc, **options)), _STEPS)))
 
 
 _JOBS = {"m": partial(_updates, turns=False), "M": partial(_updates, turns=True), "learning": _learning}

@@ -342,7 +342,7 @@ def test_policy_gradient_leaves_a_limit_or_says_that_it_cannot(mpc):
     for _ in range(200):
         moved.append(abs(learner.act([0, 0], far) - mpc.act([0, 0], far))[0] > 1e-6)
     assert np.mean(moved) > 0.3
-    weak = tubegen.PolicyGradient(mpc, seed=0, exploration=tubegen.LinearExploration(1e-3))
+    weak = tubegen.PolicyGradient(mpc, seed=0, guard=False, exploration=tubegen.LinearExploration(1e-3))
     with pytest.warns(UserWarning, match="too weak to leave a limit"):
         for _ in range(100):
             action = weak.act([0, 0], far)

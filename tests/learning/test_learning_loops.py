@@ -108,8 +108,9 @@ LEARNERS = {
     "lstd": lambda control, samples: tubegen.QLearning(
         control, samples=samples, method="lstd", batch_size=10
     ),
+    # So short a run shows a signal only under strong exploration.
     "policy": lambda control, samples: tubegen.PolicyGradient(
-        control, samples=samples, seed=0, batch_size=40
+        control, samples=samples, seed=0, batch_size=40, exploration=tubegen.LinearExploration(0.02)
     ),
 }
 
