@@ -127,7 +127,8 @@ def test_single_precision_differentiates_and_learns(linear):
         for block, expected in getattr(linear, call)(*query).items():
             np.testing.assert_allclose(getattr(single, call)(*query)[block], expected, rtol=1e-3, atol=1e-3)
     plant = LinearPlant("held")
-    history = tubegen.train(tubegen.QLearning(single, samples=plant.disturbances(30, 0)), plant, 300, seed=0)
+    learner = tubegen.QLearning(single, samples=plant.disturbances(30, 0), guard=False)
+    history = tubegen.train(learner, plant, 300, seed=0)
     assert not history.violations.any() and single.tightening[-1, 0] < 0.8 * linear.tightening[-1, 0]
 
 
