@@ -12,6 +12,7 @@ from tubegen.compiler.loop_tables import LoopTables
 from tubegen.compiler.penalty import Penalty
 from tubegen.compiler.precision import Precision
 from tubegen.compiler.source import Source
+from tubegen.compiler.tail_bound import TailBound
 from tubegen.compiler.terminal_factors import TerminalFactors
 from tubegen.files.storage import digest
 from tubegen.loops.stored import stored_loop
@@ -32,6 +33,7 @@ class Build:
     tightening: Tightening
     terminal_capacity: int
     lengths: Lengths
+    tail_bound: TailBound
     penalty: Penalty
     factors: TerminalFactors | None
     lines: Lines | None

@@ -7,6 +7,7 @@ from tubegen.compiler.host_qp import HostQP
 from tubegen.compiler.lengths import Lengths
 from tubegen.compiler.precision import Precision
 from tubegen.compiler.source import Source
+from tubegen.compiler.tail_bound import TailBound
 from tubegen.problem.problem import Problem
 from tubegen.tube.tightening import Tightening
 
@@ -29,7 +30,12 @@ class ConstantTables:
     """The fields of the C `tables`. A loop adds its own offsets and margins to the limits."""
 
     def __init__(
-        self, source: Source, tightening: Tightening, lengths: Lengths, precision: Precision
+        self,
+        source: Source,
+        tightening: Tightening,
+        lengths: Lengths,
+        tail_bound: TailBound,
+        precision: Precision,
     ) -> None:
         qp, count = HostQP(source.effective, tightening), len(tightening.terminal_bounds)
         places = np.append(
@@ -42,5 +48,14 @@ class ConstantTables:
         self.priority[places] = 1 / np.maximum(qp.lengths, 1e-10 if precision.is_single else 1e-77)
         self.terminal_columns = np.pad(tightening.terminal_rows.T, [(0, 0), (0, lengths.NT - count)])
         self.stages, self.terminal_origin = qp.stages, tightening.terminal_origins
+        if lengths.CHECKPOINTS:
+            gramians = tail_bound.gramians(qp.stages, tightening, precision)
+            # What is beyond the range would make the bound fail anyway.
+            self.tail_gramians = [
+                gramian
+                if np.abs(gramian).max() < precision.largest
+                else np.diag(np.full(len(gramian), np.nan))
+                for gramian in gramians[:: lengths.STRIDE][: lengths.CHECKPOINTS]
+            ]
         lower, upper = np.array(stated_bounds(source.effective))[:, len(source.effective.A) :]
         self.action_lower, self.action_upper = precision.upward(lower), -precision.upward(-upper)

@@ -16,6 +16,7 @@ from tubegen.compiler.precision import precision_for
 from tubegen.compiler.project import project_of
 from tubegen.compiler.render import library_files, project_files
 from tubegen.compiler.source import Source, source_of
+from tubegen.compiler.tail_bound import TailBound
 from tubegen.compiler.terminal_factors import terminal_factors
 from tubegen.errors import MisfitError
 from tubegen.files.storage import PathName, as_path
@@ -76,8 +77,9 @@ def _describe(source: Source, precision_name: str, control_only: bool, least_cap
     except MisfitError as misfit:
         raise (misfit if loop else with_advice(source.effective, misfit)) from None
     capacity = max(tightening.capacity, least_capacity, int(tightening.tracking is not None))
+    tail_bound, has_spare_memory = TailBound(problem), not (control_only or precision.is_single)
     lengths = Lengths(
-        source, layout, tightening.tracking, capacity, not (control_only or precision.is_single)
+        source, layout, tightening.tracking, capacity, has_spare_memory, tail_bound.applies and not loop
     )
     fixed_tracking = None if freedom.closed_loop else tightening.tracking
     kernels = stage_kernels(layout, precision)
@@ -89,10 +91,11 @@ def _describe(source: Source, precision_name: str, control_only: bool, least_cap
         tightening=tightening,
         terminal_capacity=capacity,
         lengths=lengths,
+        tail_bound=tail_bound,
         penalty=penalty_of(problem, row_spans(problem), loop is not None),
         factors=terminal_factors(fixed_tracking) if fixed_tracking else None,
         lines=lines_of(problem, tightening.steps) if problem.terminal_set is True else None,
         closed=LoopTables(loop, problem, precision) if loop else None,
         kernels=kernels if control_only else parameter_kernels(layout, precision) + kernels,
-        tables=ConstantTables(source, tightening, lengths, precision) if control_only else None,
+        tables=ConstantTables(source, tightening, lengths, tail_bound, precision) if control_only else None,
     )

@@ -28,6 +28,10 @@ class Precision:
     def epsilon(self) -> float:
         return float((_SINGLE if self.is_single else np.finfo(float)).eps)
 
+    @property
+    def largest(self) -> float:
+        return float((_SINGLE if self.is_single else np.finfo(float)).max)
+
     def nearest(self, array: Array) -> Array:
         return (
             np.clip(array, _SINGLE.min, _SINGLE.max).astype(np.float32).astype(float)
