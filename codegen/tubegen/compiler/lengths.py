@@ -17,11 +17,14 @@ _MOST_CHECKPOINTS = 48
 # Single precision and control-only builds are for small targets, and both together for the smallest.
 Memory = Literal["spare", "modest", "scarce"]
 # The fewest active rows that a stored factor holds, and the entries of Q up to which it holds more.
-_STORED_FACTORS = {"spare": (64, 128**2), "modest": (64, 128**2), "scarce": (12, 1280)}
+_STORED_FACTORS = {"spare": (64, 128**2), "modest": (64, 128**2), "scarce": (12, 1200)}
 
 
 class Lengths:
-    """By their names in the C. Only a loop has `LIMITS`, and only a solver that leaps has `LEAP`."""
+    """By their names in the C. Only a loop has `LIMITS`, and only a solver that leaps has `LEAP`.
+
+    With `SIGNS`, a working set keeps one byte for each row.
+    """
 
     def __init__(
         self,
@@ -49,6 +52,7 @@ class Lengths:
         stored_factor = self.STORED_ROWS * (self.NV_PADDED + self.R_STRIDE + self.NZ)
         filter_factor = horizon * nu * self.NZ_STORED if horizon * nu > self.STORED_ROWS else 0
         self.FACTOR = _rounded_up(max(stored_factor, filter_factor))
+        self.SIGNS = memory == "scarce"
         self.NT = _rounded_up(max(capacity, 1) + (_PACK if tracking else 0))
         if self.NT % 64 == 0:  # the terminal columns would compete for the same cache sets
             self.NT += 8
@@ -62,7 +66,7 @@ class Lengths:
             self.LEAP_WIDTH = _rounded_up(self.LEAP * self.NZ_STORED + nx)
             self.PLAN_STAGES = _rounded_up(horizon + 1 + _PACK // self.NZ_STORED, self.LEAP)
         # A checkpoint near the end would save less than it costs, and 32 rows are blanked after each.
-        self.STRIDE = self.LEAP or 2
+        self.STRIDE = self.LEAP or (2 if memory == "spare" else 4)
         last = min(horizon - _LEAST_SAVED_STAGES, (self.ROWS - 32) // self.NC - 1)
         self.CHECKPOINTS = min(max(last // self.STRIDE + 1, 0), _MOST_CHECKPOINTS) if has_tail_bound else 0
 

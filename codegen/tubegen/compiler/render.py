@@ -119,7 +119,7 @@ def _headers(build: Build) -> list[str]:
         (build.lengths.LEAP is not None, "qp/leaps"),
         (True, "qp/feedforward qp/terminal_rows qp/rows qp/free_tail qp/tolerance qp/stored_factor"),
         (_has_filter(build), "qp/filter_factor"),
-        (True, "qp/factor qp/working_set qp/active_set qp/ranking qp/mpc qp/fallback"),
+        (True, "qp/factor qp/working_set qp/scores qp/active_set qp/ranking qp/mpc qp/fallback"),
         (full, "qp/riccati qp/priorities qp/tail_gramians qp/exploration tube/update tube/blob"),
         (full, "derivatives/tube_slopes derivatives/sensitivity"),
         (is_loop, "loop/signals loop/loop_limits loop/predictor loop/references loop/step"),
