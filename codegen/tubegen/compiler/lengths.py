@@ -17,7 +17,7 @@ _MOST_CHECKPOINTS = 48
 # Single precision and control-only builds are for small targets, and both together for the smallest.
 Memory = Literal["spare", "modest", "scarce"]
 # The fewest active rows that a stored factor holds, and the entries of Q up to which it holds more.
-_STORED_FACTORS = {"spare": (64, 128**2), "modest": (64, 128**2), "scarce": (12, 1200)}
+_STORED_FACTORS = {"spare": (64, 128**2), "modest": (64, 128**2), "scarce": (12, 1100)}
 
 
 class Lengths:
