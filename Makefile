@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test platforms sweep lint footprint bench install-torch
+.PHONY: demo test long platforms sweep lint footprint bench install-torch
 
 demo: $(VENV)/.installed
 	$(BIN)/tubegen demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/pytest -n auto
+	$(BIN)/pytest -n auto -m 'not long'
+
+long: $(VENV)/.installed-dev
+	$(BIN)/pytest -n auto -m long
 
 # The generated C on Windows and on a big-endian processor. .ci/run lists the Debian packages for that.
 platforms: $(VENV)/.installed-dev

@@ -110,7 +110,7 @@ def test_the_hot_loops_use_vector_instructions_and_the_optimiser_does_not_warn(t
     assert {
         "roll_out",
         "iterate",
-        "orthogonalise",
+        "orthogonalise_stored",
         "remove_column",
         "maximise",
     } <= packed

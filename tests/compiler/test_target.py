@@ -31,7 +31,7 @@ def stated_in_readme(folder):
     [
         (target.linear_scenario, True, 20, 24, 12),
         (target.linear_scenario, False, 20, 64, 32),
-        (target.masses_scenario, True, 1, np.inf, np.inf),
+        (target.masses_scenario, True, 1, 72, 25),
         (target.masses_scenario, False, 1, np.inf, np.inf),
     ],
 )

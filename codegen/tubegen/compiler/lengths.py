@@ -11,6 +11,7 @@ from tubegen.tube.tracking import TrackingSet
 _PACK = 8
 # With more variables in a stage, a pass is bound by its arithmetic, and a table only adds to that.
 _WIDEST_LEAPING_STAGE = 10
+# A checkpoint nearer the end would save less than it costs.
 _LEAST_SAVED_STAGES = 3
 _MOST_CHECKPOINTS = 48
 
@@ -65,9 +66,8 @@ class Lengths:
             self.LEAP = 8 if self.NZ_STORED % 2 else 4  # so that each starts on a whole pack
             self.LEAP_WIDTH = _rounded_up(self.LEAP * self.NZ_STORED + nx)
             self.PLAN_STAGES = _rounded_up(horizon + 1 + _PACK // self.NZ_STORED, self.LEAP)
-        # A checkpoint near the end would save less than it costs, and 32 rows are blanked after each.
         self.STRIDE = self.LEAP or (2 if memory == "spare" else 4)
-        last = min(horizon - _LEAST_SAVED_STAGES, (self.ROWS - 32) // self.NC - 1)
+        last = horizon - _LEAST_SAVED_STAGES
         self.CHECKPOINTS = min(max(last // self.STRIDE + 1, 0), _MOST_CHECKPOINTS) if has_tail_bound else 0
 
 
