@@ -139,6 +139,15 @@ def test_a_damaged_cell_does_not_hide_the_clock(read, row):
         read(log_with("tout", [("ERR" if i == row else time) for i, time in enumerate(CLOCKS["tout"])]))
 
 
+def test_numbers_that_may_be_a_clock_are_named(read):
+    signals = read(log_with("x", 2 * STEPS + 0.05 * (STEPS % 2)))
+    assert "'x' counts much like a clock, and jumps" in signals.remarks.warnings[0]
+
+
+def test_row_numbers_do_not_hide_the_gaps_of_another_counter(read):
+    assert runs_of(read({"index": np.arange(10), "seq": STEPS, "heater": STEPS, "temp": STEPS})) == RUNS
+
+
 def test_stamps_that_cannot_serve_are_named(read):
     signals = read(log_with("when", stamps("%X", [3, 1, 4, 0, 5, 2, 7, 6, 9, 8])))
     assert "'when' holds times" in signals.remarks.warnings[0]

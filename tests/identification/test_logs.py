@@ -89,7 +89,6 @@ def test_a_code_page_that_spells_the_names(tmp_path, name, page):
         (with_column("done", "0,0,True,0.0,false,1"), {}, [0, 1, 3, 4]),
         (with_column("reset", "0,0,1,0,0,0"), {}, [0, 3, 4]),
         (with_column("t", "0,.1,.2,.4,.5,.6"), {}, [0, 1, 3, 4]),
-        (with_column("t", "0,.2,.4,.6,.7,.9"), {}, [3]),
         (with_column("t", "0,.1,,.3,.4,.4"), {}, [0, 3]),
         (with_column("step", "0,1,2,0,1,3"), {}, [0, 1, 3]),
         (with_column("time", "0,5,10,20,25,30"), {"time_step": 5}, [0, 1, 3, 4]),
@@ -157,6 +156,11 @@ def test_without_a_sampling_time_the_usual_interval_is_the_step(tmp_path):
     assert starts(read(tmp_path, with_column("t", "0,5,10,20,25,30"), problem)) == [0, 1, 3, 4]
     with pytest.raises(tubegen.Error, match="most rows are 10 apart"):
         read(tmp_path, with_column("t", "0,10,20,25,35,45"), problem)
+
+
+def test_a_log_that_is_mostly_at_another_rate_says_so(tmp_path):
+    with pytest.warns(UserWarning, match="most rows are 0.2 apart, but only those 0.1 apart are used"):
+        assert starts(read(tmp_path, with_column("t", "0,.2,.4,.6,.7,.9"))) == [3]
 
 
 def test_a_last_number_that_may_be_cut_is_named(tmp_path):

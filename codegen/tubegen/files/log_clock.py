@@ -10,12 +10,12 @@ import numpy as np
 from tubegen.arrays import Array
 from tubegen.files.cell_times import DAY, SECONDS
 from tubegen.files.cells import folded, quoted
+from tubegen.files.intervals import JITTER, direction, intervals_of, is_ticking, share_near, usual_interval
 from tubegen.files.log_header import name_and_unit
 from tubegen.files.log_options import LogOptions
 from tubegen.files.log_sheet import Sheet
 
-JITTER = 0.1
-COUNTERS = ("step", "timestep", "time step", "k", "sample", "index")
+_COUNTERS = ("step", "timestep", "time step", "k", "sample", "index")
 NO_CLOCK = "If that column is no clock, give another or '' as time_column (--time-column)"
 
 _TIMES = (
@@ -31,30 +31,7 @@ _COMPUTER_WORD = re.compile(r"wall|cpu|solve|comput")
 _USUAL_UNITS = (1.0, 1e-3, 1e-6, 1e-9, 60.0, 3600.0, DAY)
 _UNIX_TIMES = (9e8, 4.2e9)  # from 1998 to 2103
 _DAY_NUMBERS = ((36e3, 73e3), (730e3, 767e3))  # of spreadsheets and of MATLAB, for about the same years
-_ROUND_STEPS = (
-    0.01,
-    0.02,
-    0.05,
-    0.1,
-    0.2,
-    0.25,
-    0.5,
-    1,
-    2,
-    3,
-    4,
-    5,
-    10,
-    15,
-    20,
-    30,
-    60,
-    120,
-    300,
-    600,
-    900,
-    3600,
-)
+_ROUND_STEPS = (0.01, 0.05, 0.1, 0.2, 0.25, 0.5, 1, 2, 3, 4, 5, 10, 15, 20, 30, 60, 120, 300, 600, 900, 3600)
 # A serial monitor stamps a line when it next looks at its port.
 _ARRIVAL_DELAY = 0.05
 
@@ -83,6 +60,11 @@ class Clock:
     is_guess: bool = False  # only its even steps speak for it
     has_plain_unit: bool = True
 
+    @property
+    def may_hide_gaps(self) -> bool:
+        """Rows may have been numbered after some were lost."""
+        return bool(self.slack or self.increment)
+
     def duration(self, interval: float) -> str:
         return f"{interval:.4g}{' s' if self.seconds else ''}"
 
@@ -106,20 +88,6 @@ def suggests_time(title: str) -> bool:
     return bool(name_and_unit(title)[0] in _TIMES or _unit(title) or _TIME_WORD.search(folded(title)))
 
 
-def share_near(intervals: Array, step: float, tolerance: float = JITTER) -> float:
-    return float(np.mean(np.abs(intervals - step) <= tolerance * abs(step))) if len(intervals) else 0.0
-
-
-def usual_interval(intervals: Array) -> float:
-    return float(np.quantile(intervals, 0.5, method="higher")) if len(intervals) else 0.0
-
-
-def direction(times: Array) -> int:
-    """1 or -1 if most changes go that way, and else 0."""
-    signs = np.sign(_intervals(times))
-    return int(np.sign(signs.sum())) if 2 * abs(signs.sum()) >= np.count_nonzero(signs) else 0
-
-
 def find_clock(sheet: Sheet, preview: Preview, step: float | None, options: LogOptions) -> Clock | None:
     """`step` is the sampling time in seconds, if one is expected."""
     if options.time_column == "":
@@ -137,9 +105,22 @@ def find_clock(sheet: Sheet, preview: Preview, step: float | None, options: LogO
     return clock
 
 
+def counters_beside(sheet: Sheet, preview: Preview, clock: Clock) -> list[int]:
+    """They mark episodes by starting again, and may show gaps that the clock does not."""
+
+    def counts(column: int) -> bool:
+        times, form = preview(column)
+        if name_and_unit(sheet.header.cells[column])[0] in _COUNTERS:
+            return form == "number"
+        intervals = intervals_of(times)
+        return clock.may_hide_gaps and len(intervals) >= 4 and share_near(intervals, 1, 0) >= 0.75
+
+    return list(filter(counts, sheet.header.free))
+
+
 def stays_a_clock(clock: Clock, times: Array) -> bool:
     """A signal may ramp for as long as the first rows last."""
-    intervals = _intervals(times)
+    intervals = intervals_of(times)
     usual = usual_interval(intervals)
     return not clock.is_guess or (usual != 0 and share_near(intervals, usual) >= 0.5)
 
@@ -153,7 +134,7 @@ def own_clocks(sheet: Sheet, preview: Preview, clock: Clock, wanted: Sequence[st
 
     def is_twin(column: int) -> bool:
         """T1 may be a temperature that rises."""
-        intervals = _intervals(preview(column)[0])
+        intervals = intervals_of(preview(column)[0])
         is_even = share_near(intervals, usual_interval(intervals)) >= 0.75
         return direction(preview(column)[0]) != 0 and (is_even or stem(column) not in ({"t"}, {"T"}))
 
@@ -173,7 +154,7 @@ class _Candidate:
         self._title = sheet.header.cells[column]
         self._name, unit = name_and_unit(self._title)
         self._is_arrival = column == sheet.arrival_column
-        self._intervals = _intervals(times) * (direction(times) or 1)
+        self._intervals = intervals_of(times) * (direction(times) or 1)
         self._usual = usual_interval(self._intervals)
         stated = (
             1.0
@@ -190,13 +171,23 @@ class _Candidate:
 
     @property
     def doubt(self) -> str | None:
-        """What to say of stamps if they cannot serve, and nothing else does."""
+        """What to say of a column that may be a clock but cannot serve, if nothing else does."""
+        is_even = len(self._intervals) >= 4 and share_near(self._intervals, self._usual) >= 0.75
+        if (
+            self._form != "stamp"
+            and self._usual > 0
+            and is_even
+            and share_near(self._intervals, self._usual, 0.5) < 1
+        ):
+            return (
+                f"{self._shown} counts much like a clock, and jumps. If it is one, give it as --time-column"
+            )
         if self._form != "stamp" or (len(self._times) and not self._intervals.any()):
             return None
         return f"{self._shown} holds times that cannot be read or are out of order, so gaps go unseen"
 
     def as_chosen(self) -> Clock:
-        if self._name in COUNTERS and not self._seconds:
+        if self._name in _COUNTERS and not self._seconds:
             return Clock(self._column, self._shown, Trust.NAMED_COUNTER, increment=1.0)
         return self._rough() or self._as(Trust.NAMED)
 
@@ -215,7 +206,7 @@ class _Candidate:
             return None
         if self._form == "stamp":
             return self._rough() or (self._as(Trust.STAMPS) if self._usual > 0 else None)
-        if self._name in COUNTERS and not self._seconds:
+        if self._name in _COUNTERS and not self._seconds:
             return self.as_chosen()
         return self._by_values(step) if self._usual > 0 else None
 
@@ -228,7 +219,7 @@ class _Candidate:
             is_clock = count >= 2 and share_near(self._intervals, usual) >= 0.6
             is_clock |= count >= 10 and bool(np.mean(self._intervals > 0) >= 0.95)
         else:
-            is_clock = count >= 3 - self._is_first and _ticks(self._intervals)
+            is_clock = count >= 3 - self._is_first and is_ticking(self._intervals)
         if not is_clock:
             return None
         is_row_number = not self._title and usual.is_integer() and unit is None
@@ -251,24 +242,6 @@ class _Candidate:
 
     def _as(self, trust: Trust) -> Clock:
         return Clock(self._column, self._shown, trust, self._seconds, has_plain_unit=self._has_plain_unit)
-
-
-def _ticks(intervals: Array) -> bool:
-    """A smooth signal also rises almost evenly. But a clock is exact, or has jitter that shows no trend."""
-    usual = usual_interval(intervals)
-    steps = intervals[(intervals >= 0) & (intervals < 1.5 * usual)]  # without gaps and new starts
-    if len(steps) < 0.75 * len(intervals):
-        return False
-    if share_near(steps, usual, 1e-4) == 1:
-        return True
-    if len(steps) < 20 or share_near(steps, usual) < 0.9:
-        return False
-    early, late = (half.mean() for half in np.array_split(steps, 2))
-    return bool(abs(early - late) <= 0.001 * usual + 4 * np.diff(steps).std() / np.sqrt(len(steps)))
-
-
-def _intervals(times: Array) -> Array:
-    return np.diff(times[~np.isnan(times)])
 
 
 def _unit(title: str) -> float | None:

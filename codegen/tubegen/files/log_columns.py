@@ -19,7 +19,7 @@ from tubegen.files.cell_numbers import Lines, NumberReader, is_missing
 from tubegen.files.cell_times import TimeReader
 from tubegen.files.cells import quoted
 from tubegen.files.log_clock import Clock
-from tubegen.files.log_header import Header, name_and_unit
+from tubegen.files.log_header import Header
 from tubegen.files.log_long import may_be_wanted
 from tubegen.files.log_options import LogOptions
 from tubegen.files.log_sheet import PREVIEW_ROWS, Batch, Cells, Mask, Sheet
@@ -73,8 +73,7 @@ def read_columns(sheet: Sheet, wanted: Sequence[str], step: float | None, option
     clock, own = log_clock.find_clock(sheet, preview, step, options), []
     if clock and options.time_column is None:
         own = log_clock.own_clocks(sheet, preview, clock, wanted)
-        counters = [i for i in header.free if name_and_unit(header.cells[i])[0] in log_clock.COUNTERS]
-        marks += [("counter", i) for i in counters if preview(i)[1] == "number"]
+        marks += [("counter", i) for i in log_clock.counters_beside(sheet, preview, clock)]
         header.taken.update(own, (column for _, column in marks))
 
     numbers, time = NumberReader(options.decimal, _DECIMAL_FIX), clock.column if clock else None

@@ -12,6 +12,7 @@ from itertools import islice
 from types import ModuleType
 from typing import IO, Any
 
+import numpy as np
 from tqdm import tqdm
 
 from tubegen import limits
@@ -51,19 +52,17 @@ def parquet_columns(file: IO[bytes]) -> Columns:
     kind = "a Parquet file"
     parquet, arrow = library("pyarrow.parquet", kind), library("pyarrow", kind)
     with parsing(kind):
-        table = parquet.ParquetFile(file)
+        table = parquet.ParquetFile(file, buffer_size=2**20, pre_buffer=False)
         limits.require_at_most("lines", table.metadata.num_rows)
         names = table.schema_arrow.names
 
     def fetch(name: str) -> Any:
         with parsing(kind):
-            column = table.read([name], use_threads=False).column(name)
-            if arrow.types.is_dictionary(column.type):
-                column = column.cast(column.type.value_type)
-            values = column.to_numpy()
-        del column
-        arrow.default_memory_pool().release_unused()
-        return values
+            parts = (batch.column(0) for batch in table.iter_batches(columns=[name], use_threads=False))
+            plain = (
+                part.dictionary_decode() if arrow.types.is_dictionary(part.type) else part for part in parts
+            )
+            return np.concatenate([part.to_numpy(zero_copy_only=False).copy() for part in plain] or [[]])
 
     # pandas stores its index under such a name.
     return [

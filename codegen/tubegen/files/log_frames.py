@@ -129,7 +129,9 @@ def _array(title: str, column: Any) -> NDArray[Any]:
     # As objects, pandas' stamps with a time zone would take a hundred times as long.
     has_zone = getattr(getattr(column, "dtype", None), "tz", None) is not None
     try:
-        values: NDArray[Any] = np.asanyarray(column.values if has_zone else column)
+        values: NDArray[Any] = np.asanyarray(
+            getattr(column, "dt", column).tz_convert(None) if has_zone else column
+        )
     except (TypeError, ValueError):
         values = np.empty(())
     if values.ndim == 0 or values.size != len(values):

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from tubegen.errors import ArgumentError
-from tubegen.files import log_clock
+from tubegen.files.intervals import direction
 from tubegen.files.log_columns import Rows
 from tubegen.files.log_sheet import Remarks
 
@@ -14,7 +14,7 @@ def put_in_order(rows: Rows, names: Sequence[str], remarks: Remarks) -> None:
     if rows.signals is not None:
         _widen(rows, names)
         remarks.notes.append("the signals' rows were matched by their times")
-    elif rows.clock and log_clock.direction(rows.times) < 0:
+    elif rows.clock and direction(rows.times) < 0:
         # A quantity that runs out falls just so.
         if rows.clock.is_guess:
             raise ArgumentError(

@@ -10,7 +10,8 @@ from tubegen.arrays import Array
 from tubegen.errors import ArgumentError
 from tubegen.files import log_clock
 from tubegen.files.cells import quoted
-from tubegen.files.log_clock import JITTER, NO_CLOCK, Trust, usual_interval
+from tubegen.files.intervals import JITTER, direction, usual_interval
+from tubegen.files.log_clock import NO_CLOCK, Trust
 from tubegen.files.log_columns import Rows, read_columns
 from tubegen.files.log_options import LogOptions
 from tubegen.files.log_order import put_in_order
@@ -94,9 +95,9 @@ class Table:
         elif kind == "reset":  # it may mark the last row or the first
             self.cut(_BOUNDARY, before + after > 0)
         elif kind == "counter":  # a frame's row numbers fall once its rows are reversed
-            counts = (after - before) * (log_clock.direction(entries.astype(float)) or 1)
+            counts = (after - before) * (direction(entries.astype(float)) or 1)
             self.cut(_BOUNDARY, counts < 0)
-            if self.clock and self.clock.trust is Trust.ROUGH and usual_interval(counts) == 1:
+            if self.clock and self.clock.may_hide_gaps and usual_interval(counts) == 1:
                 self._miscounted |= counts != 1
         elif self._options.blank_rows == "gap":
             self.cut("a blank row", before != after)

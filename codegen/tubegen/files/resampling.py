@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 
 from tubegen.arrays import Array
 from tubegen.errors import ArgumentError
-from tubegen.files.log_clock import JITTER, NO_CLOCK, Clock, share_near, usual_interval
+from tubegen.files.intervals import JITTER, roundest, share_near, usual_interval, without_jitter
+from tubegen.files.log_clock import NO_CLOCK, Clock
 from tubegen.files.log_sheet import Mask
 
 INTERPOLATED = "interpolated, which understates noise"
 
-_MOST_ROUNDING = 0.005
 
 Indices = NDArray[np.int64]
 
@@ -47,17 +47,6 @@ class _Pace:
         return self.usual * (1.5 if self.is_even else 3.0)
 
 
-def without_jitter(intervals: Array) -> float:
-    """The roundest number that is as near to the mean interval as the intervals themselves are."""
-    mean = float(intervals.mean())
-    return _roundest(mean, np.clip(np.abs(intervals - mean).max(), 1e-9 * mean, _MOST_ROUNDING * mean))
-
-
-def _roundest(number: float, slack: float) -> float:
-    roundings = (float(f"{number:.{digits}e}") for digits in range(17))
-    return next(rounded for rounded in roundings if abs(rounded - number) <= slack)
-
-
 def evened_out(times: Array, joined: Mask, slack: float, step: float | None) -> Array:
     """Times that may each be off by `slack`, moved to equal distances. A longer interval stays a gap."""
     intervals = np.diff(times)
@@ -76,7 +65,7 @@ def evened_out(times: Array, joined: Mask, slack: float, step: float | None) -> 
     else:
         mean, doubt = intervals[regular].mean(), slack
     if not (step and abs(mean - step) <= doubt + JITTER * step / 5):
-        step = _roundest(mean, min(doubt, JITTER * mean))
+        step = roundest(mean, min(doubt, JITTER * mean))
     return np.cumsum(np.append(0.0, np.where(regular, step, np.maximum(np.nan_to_num(intervals), 2 * step))))
 
 
@@ -145,7 +134,7 @@ def _pace(times: Array, values: Array, joined: Mask) -> _Pace:
     usual = usual_interval(intervals)
     is_even = share_near(intervals, usual) >= 0.75
     near = intervals[np.abs(intervals - usual) <= JITTER * usual]
-    rounded = without_jitter(near) if is_even else _roundest(usual, JITTER * usual / 2)
+    rounded = without_jitter(near) if is_even else roundest(usual, JITTER * usual / 2)
     return _Pace(rounded, is_even, bool(np.any(np.diff(values[rows]) == 0)))
 
 

@@ -12,14 +12,14 @@ from tubegen.arrays import Array, as_positive
 from tubegen.errors import ArgumentError
 from tubegen.files.cell_times import DAY
 from tubegen.files.cells import counted
-from tubegen.files.log_clock import JITTER, NO_CLOCK, usual_interval
+from tubegen.files.intervals import JITTER, usual_interval, without_jitter
+from tubegen.files.log_clock import NO_CLOCK
 from tubegen.files.log_header import is_column_number, without_unit
 from tubegen.files.log_options import LogOptions
 from tubegen.files.log_sheet import Remarks
 from tubegen.files.log_source import Source as Source
 from tubegen.files.log_source import open_log
 from tubegen.files.log_table import Table
-from tubegen.files.resampling import without_jitter
 from tubegen.files.storage import legible
 
 _CLOCK_TOLERANCE = 0.02
