@@ -159,7 +159,8 @@ def test_identify_resamples_to_a_slower_sampling_time():
     with pytest.warns(UserWarning, match="0.5 apart, so they were resampled every 2"):
         plant = tubegen.identify(log, ["heater"], ["temp"], sampling_time=2)
     assert plant.sampling_time == 2
-    np.testing.assert_allclose(plant.predict(heater[::4], temp[::4], 5)[30:, 0], temp[120::4], atol=1e-3)
+    pulse = [(plant.C @ np.linalg.matrix_power(plant.A, k) @ plant.B).item() for k in range(20)]
+    np.testing.assert_allclose(pulse, 2 * (1 - 0.95**4) * 0.95 ** (4 * np.arange(20)), atol=1e-4)
 
     with pytest.raises(ArgumentError, match="--resample"):
         tubegen.read_log(log, plant)
