@@ -329,6 +329,16 @@ def test_a_constant_error_does_not_make_centred_q_learning_drift(linear):
     assert widths[True] <= 1 < 1.3 < widths[False]
 
 
+def test_errors_that_only_fall_give_centred_q_learning_no_step(mpc):
+    """As after a start from afar, where their mean lags behind them."""
+    learner, state = tubegen.QLearning(mpc, guard=False, centred=True), np.array([0.5, 0])
+    for cost in 0.8 ** np.arange(30):
+        learner.observe(state, [0], cost, mpc.problem.A @ state)
+    assert learner.updates == 0
+    learner.observe(state, [0], 2.0, mpc.problem.A @ state)
+    assert learner.updates == 1
+
+
 def test_policy_gradient_takes_no_step_on_costs_that_its_actions_do_not_change(mpc):
     constant, random = (tubegen.PolicyGradient(copy.copy(mpc), seed=0, guard=False) for _ in range(2))
     drive(constant, 300, lambda *_: 3.0)

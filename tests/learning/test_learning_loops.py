@@ -242,14 +242,17 @@ class Interrupted(gymnasium.Wrapper):
         return super().step(action)
 
 
-def test_a_run_resumes_exactly(_control, tmp_path):
+@pytest.mark.parametrize(("make", "steps"), [(LEARNERS["q"], 40), (tubegen.ReplayLearning, 110)])
+def test_a_run_resumes_exactly(_control, tmp_path, make, steps):
     def train(env, **options):
-        return tubegen.train(LEARNERS["q"](copy.copy(_control), [-0.1, 0.1]), env, 40, seed=1, **options)
+        learner = make(copy.copy(_control), [-0.1, 0.1])
+        return tubegen.train(learner, env, steps, seed=1, **options), learner.report
 
-    whole = train(LoopPlant(_control))
+    whole, report = train(LoopPlant(_control))
     with pytest.raises(KeyboardInterrupt):
         train(Interrupted(LoopPlant(_control), 17), checkpoint=tmp_path / "run.ckpt")
-    resumed = train(LoopPlant(_control), checkpoint=tmp_path / "run.ckpt")
+    resumed, resumed_report = train(LoopPlant(_control), checkpoint=tmp_path / "run.ckpt")
+    assert resumed_report == report
     for field in ("actions", "states", "innovations", "td_errors"):
         np.testing.assert_array_equal(getattr(resumed, field), getattr(whole, field))
 

@@ -145,6 +145,14 @@ def test_a_blob_of_the_worst_case_loop_is_foreign(oven):
     assert identity(loop.problem) != identity(loop.problem.replace(replay=()))
 
 
+def test_replay_learning_searches_beside_a_replay_tube(oven):
+    control = copy.copy(oven[1])
+    learner = tubegen.ReplayLearning(control, budget=30)
+    tubegen.train(learner, LoopPlant(control), 101, seed=0)
+    assert (learner.report.proposals, learner.report.certified) == (1, False)
+    np.testing.assert_array_equal(control.tightening, oven[1].tightening)
+
+
 def test_a_learner_moves_the_weights_and_its_checkpoint_stays_calibrated(oven, tmp_path):
     _, control = oven
     before = control.tightening

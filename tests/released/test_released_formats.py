@@ -47,6 +47,9 @@ def test_a_folder_loads_learns_verifies_and_is_generated_again(release, tmp_path
     learner = tubegen.QLearning(mpc, samples=expected(release)["hull"])
     tubegen.train(learner, LinearPlant(), 10, seed=0)
     assert learner.updates > 0 and tubegen.verify(mpc).ok
+    searcher = tubegen.ReplayLearning(mpc, expected(release)["hull"], budget=20)
+    tubegen.train(searcher, LinearPlant("held"), 100, seed=0)
+    assert searcher.report.proposals == 1 and tubegen.verify(mpc).ok
 
 
 def test_a_checkpoint_opens_whole(release):

@@ -23,7 +23,7 @@ class Stretch:
     """Steps in order. A row has the state, the action, the next state, the reference, the cost, and whether
     it follows on from the row before. A loop's are those of its tube problem, with its setpoint.
 
-    `previews` counts the coming references, and measured disturbances, that the controller was shown.
+    `previews` counts the coming references, and measured disturbances, that the controller was shown at most.
     """
 
     rows: Array
@@ -117,7 +117,8 @@ class Experience:
             cost,
             follows,
         )
-        self.count, self.previews = self.count + 1, previews
+        self.count += 1
+        self.previews = max(previews[0], self.previews[0]), max(previews[1], self.previews[1])
 
     def stretch(self) -> Stretch:
         order = np.arange(max(self.count - CAPACITY, 0), self.count) % CAPACITY

@@ -160,7 +160,10 @@ class Learner:
         with self.mpc.engine.exclusive():
             checkpoint.require_fit(self.mpc, self._batch_size)
             if checkpoint.is_older_than_guard:
-                self._prepare(self.mpc, None, checkpoint.settings | self._own_schedules())
+                # The schedules stay ours, since a checkpoint cannot hold those that are functions.
+                exploration = self.exploration or checkpoint.settings["exploration"]
+                ours = {"step_size": self.step_size, "exploration": exploration}
+                self._prepare(self.mpc, None, checkpoint.settings | ours)
             is_exact = self.mpc.engine.restore(checkpoint.controller)
             self.first_parameters = self.mpc.engine.manifest.parameters.flatten(self.mpc.parameters)
             self._shadow = None if checkpoint.shadow is None else copy.copy(self.mpc)
@@ -314,12 +317,6 @@ class Learner:
                 '"output_weights", "bias_rate", "K", "m"' if self.mpc.engine.manifest.loop else '"M", "m"'
             )
             raise ArgumentError(f"mpc has nothing to learn; state its problem with learn=({example})")
-
-    def _own_schedules(self) -> dict[str, Any]:
-        """A checkpoint cannot hold those that are functions."""
-        if not hasattr(self, "rng"):
-            return {}
-        return {"step_size": self.step_size} | ({"exploration": self.exploration} if self.exploration else {})
 
     def _settings(self) -> dict[str, Any]:
         """The arguments of `_configure`. Checkpoints store these keys, and those of `_state`."""

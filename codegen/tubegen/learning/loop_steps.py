@@ -24,7 +24,6 @@ class LoopSteps:
         self._applied: Array | None = None
         # Of the last transition: its setpoint, the rows of its two previews, and whether it followed another.
         self.setpoint, self.previews, self.follows = self.plant.operating_point[1], (1, 1), False
-        self._taught_step = -1
 
     def keeping_measured_set(self, design: SafeDesign) -> SafeDesign:
         """The range of a measured disturbance is the user's statement, which samples do not shrink."""
@@ -83,10 +82,8 @@ class LoopSteps:
         nominal = problem.A @ state + problem.B @ (applied - u0)
         predicted = (plant.C @ nominal[: len(plant.A)] + y0)[plant.sensed]
         w = np.concatenate([readings - predicted, loads - plant.measured_point])
-        if not np.isfinite(w).all():
-            return None
-        self.follows, self._taught_step = self._taught_step + 1 == self._observed_step, self._observed_step
-        return state, applied - u0, nominal + problem.Bw @ w, references
+        self.follows = self._observed_step > 1
+        return (state, applied - u0, nominal + problem.Bw @ w, references) if np.isfinite(w).all() else None
 
     def _note_previews(self, setpoint: Signals, measured: Signals | None) -> None:
         plant, most = self.plant, self._problem.horizon + 1

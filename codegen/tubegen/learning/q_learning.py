@@ -68,8 +68,11 @@ class QLearning(Learner):
 
     def _note(self, error: float) -> None:
         if self._is_centred and math.isfinite(error):
-            mean = self._averages.get("error", error)
-            self._averages["error"] = mean + (error - mean) / _ERROR_MEMORY
+            averages, mean = self._averages, self._averages.get("error", error)
+            # Errors that stay on one side of their mean, as after a start from afar, are a drift too.
+            if (error - mean) * averages.get("last", 0.0) < 0:
+                averages["has_turned"] = 1
+            averages["error"], averages["last"] = mean + (error - mean) / _ERROR_MEMORY, error - mean
 
     def _aim(self, transitions: Array, step_size: float) -> float:
         if not self._is_centred:
@@ -77,9 +80,11 @@ class QLearning(Learner):
             return step_size
         centred = transitions.copy()
         centred[:, -2] -= self._averages.get("error", 0.0)
-        self._fit(centred)
-        # A wider set raises Q by making the controller worse. The guard gives each proposal the least one.
-        if not self._is_guarded:
+        if self._is_guarded:
+            self._fit(centred)
+        elif self._averages.pop("has_turned", 0):
+            self._fit(centred)
+            # A wider set raises Q by making the controller worse. A guard gives each proposal the least one.
             self._stepper.c.learner_keep_set_from_growing(self._stepper.handle)
         return step_size
 
