@@ -1,5 +1,6 @@
 """The plants that the learners are compared on. Each function takes the discount."""
 
+import random
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -159,11 +160,12 @@ class Lab(gymnasium.Env):
     """The tclab simulator under setpoints of which every other lies beyond the limit, at the loop's cost."""
 
     def __init__(self, loop: tubegen.Loop) -> None:
-        self._loop, self._session = loop, None
+        self._loop = loop
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[float, dict[str, Any]]:
-        self._session = heater.simulator(seed or 0)
-        self._heater = heater.Heater(self._session.__enter__(), np.tile(np.repeat([45.0, 52.0], 100), 100))
+        with heater.simulator(seed or 0) as lab:
+            self._heater = heater.Heater(lab, np.tile(np.repeat([45.0, 52.0], 100), 100))
+        random.seed(seed)  # the simulator draws its noise from there
         self._reading, self._info = self._heater.reset()
         self._input = 0.0
         return self._reading, self._info
