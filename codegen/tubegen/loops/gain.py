@@ -18,6 +18,7 @@ from tubegen.tube.tightening import refusal_of
 # A slow feedback makes a plan's last correction act slowly, and takes many terminal rows.
 _SLOWEST = 0.98
 _MOST_SEARCHED_GAINS = 150
+_CRAMPED = 0.8
 
 
 def with_tube_gain(loop: Settings, regulated: Problem) -> Problem:
@@ -30,8 +31,10 @@ def with_tube_gain(loop: Settings, regulated: Problem) -> Problem:
             f"the plant settles too slowly for its sampling time: the {refusal.constraint_name} would have "
             "to be checked over too many steps. Sample less often, or take out of the model what hardly moves"
         )
-    on_replay = "" if last.replay else f". {_on_replay(loop, regulated)}"
-    raise TubeError(no_room(loop, last) + on_replay, factor=fitting_share(last))
+    reason, factor = no_room(loop, last), fitting_share(last)
+    if not last.replay and (factor or loop.plant.residuals):
+        reason += f". {_on_replay(loop, regulated)}"
+    raise TubeError(reason, factor=factor)
 
 
 def _first_fit(loop: Settings, problem: Problem) -> tuple[Problem, TubeError | None]:
@@ -59,12 +62,13 @@ def _on_replay(loop: Settings, regulated: Problem) -> str:
 
 def _gains(loop: Settings, problem: Problem) -> Iterator[Array]:
     """In the order of preference. The last comes nearest to fitting."""
-    none = [0 * problem.K] * control.is_stable(problem.A)
-    yield from none * (not problem.replay)
+    is_stable, no_feedback = control.is_stable(problem.A), 0 * problem.K
+    if is_stable and not problem.replay:
+        yield no_feedback
     regulators = Regulators(loop, problem)
     # A model's slow error can fill a replay tube that has no feedback, and leave next to no setpoints.
-    put_off = none * bool(problem.replay)
-    yield from (gain for gain in put_off if regulators.fullness(gain) <= AMPLE)
+    if is_stable and problem.replay and regulators.fullness(no_feedback) <= AMPLE:
+        yield no_feedback
     found = list(regulators.balanced())
     slowest = max(_SLOWEST, min(regulator.radius for regulator in found[:2]))
     quick = min((each for each in found if each.radius <= slowest), key=lambda each: each.share)
@@ -74,12 +78,15 @@ def _gains(loop: Settings, problem: Problem) -> Iterator[Array]:
             yield min(found, key=lambda each: each.radius).K
             return
     roomiest = min(found, key=lambda each: regulators.fullness(each.K))
-    gains = [*put_off, roomiest.K]
-    if problem.replay and regulators.fullness(plain := min(gains, key=regulators.fullness)) < 1:
+    gains = [no_feedback, roomiest.K] if is_stable and problem.replay else [roomiest.K]
+    plain = min(gains, key=regulators.fullness)
+    if problem.replay and regulators.fullness(plain) <= _CRAMPED:
         yield plain  # a search would fit the gain to the accidents of this one log
     if roomiest.K.size <= _MOST_SEARCHED_GAINS:
         gains.append(regulators.search.improve(roomiest.K).K)
     best = min(gains, key=regulators.fullness)
     yield best
+    if problem.replay and _CRAMPED < regulators.fullness(plain) < 1:
+        yield plain
     if regulators.fullness(quick.K) < 1:  # then the best was only too slow
         yield quick.K
