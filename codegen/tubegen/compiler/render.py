@@ -84,6 +84,7 @@ def _shorthands(build: Build) -> dict[str, object]:
         "has_bounded_parameters": problem.blocks.vary(*problem.blocks.parameters),
         "varies": {name: block.varies for name, block in layout.blocks.items()},
         "tube_has_slopes": problem.blocks.vary("A", "B", "K", *DISTURBANCE_BLOCKS) and not problem.replay,
+        "keeps_directions": layout.support != "facets" or layout.closed_loop_varies,
         "has_tableau": has_tableau(build),
         "has_filter": _has_filter(build),
         "has_pairs": has_pairs(build),
