@@ -77,13 +77,14 @@ class Stretch:
         kept = np.delete(np.arange(len(offsets)), firsts)
         e, d = np.hsplit(offsets[kept - 1] @ lifted.Bw, [sensors])
         before, sensing = self.stages[firsts], lifted.outputs[plant.sensed, : self.states]
-        rest = np.concatenate([y0[plant.sensed], u0, plant.measured_point])
+        rests = np.tile(np.concatenate([y0[plant.sensed], u0, plant.measured_point]), (len(firsts), 1))
+        rests[:, sensors : sensors + self.actions] += before[:, self.states :]  # for the move limit
         wiring = Sensors(
             sensing,
             np.tile(y0[plant.sensed], (len(kept), 1)),
             d + plant.measured_point,
             u0,
-            np.tile(rest, (len(firsts), 1)),
+            rests,
             np.hstack([before, np.tile(e.mean(axis=0), (len(firsts), 1))]),
             self.previews[1],
         )
