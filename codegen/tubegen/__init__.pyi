@@ -10,9 +10,9 @@ from .errors import SolveError as SolveError
 from .errors import TubeError as TubeError
 from .identification.fitting import Fit as Fit
 from .identification.fitting import fit as fit
-from .identification.identify import Identification as Identification
 from .identification.identify import identify as identify
 from .identification.logs import read_log as read_log
+from .identification.result import Identification as Identification
 from .identification.risk import risk_bound as risk_bound
 from .learning.exploration import DistanceExploration as DistanceExploration
 from .learning.exploration import LinearExploration as LinearExploration

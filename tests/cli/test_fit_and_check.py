@@ -58,6 +58,33 @@ def test_the_hull_is_qhulls_and_a_set_keeps_its_form():
     np.testing.assert_allclose(fitted.m, (NOISE @ triangle.M.T).max(axis=0), atol=1e-14)
 
 
+@pytest.mark.parametrize("shape", ["box", "hull"])
+def test_the_miss_rate_tries_each_fifth_against_the_rest(shape):
+    outside = 0
+    for fifth in np.split(np.arange(400), 5):
+        rest, tried = np.delete(NOISE, fifth, axis=0), NOISE[fifth]
+        if shape == "box":
+            outside += ((tried < rest.min(axis=0)) | (tried > rest.max(axis=0))).any(axis=1).sum()
+        else:
+            facets = ConvexHull(rest).equations
+            outside += (tried @ facets[:, :2].T + facets[:, 2] > 0).any(axis=1).sum()
+    assert tubegen.fit(CART, logged(), shape=shape).miss_rate == outside / 400 > 0
+    assert tubegen.fit(CART, logged(), shape=shape, margin=5).miss_rate == 0
+
+
+def test_the_set_of_a_fitted_model_holds_the_errors_of_rows_left_out():
+    log = logged(ACTIONS[:20], STATES[:20])
+    causes, errors = np.column_stack([STATES[:20], ACTIONS[:20], np.ones(20)]), []
+    for fifth in [*np.split(np.arange(20), 5), []]:
+        model = np.linalg.lstsq(np.delete(causes, fifth, axis=0), np.delete(log.next_states, fifth, axis=0))[
+            0
+        ]
+        errors.append((log.next_states - causes @ model)[fifth if len(fifth) else slice(None)])
+    lower, upper = tubegen.fit(CART, log, model=True, shape="box").problem.disturbance.bounding_box
+    np.testing.assert_allclose([lower, upper], [np.vstack(errors).min(axis=0), np.vstack(errors).max(axis=0)])
+    assert np.sum(upper - lower) > np.ptp(errors[-1], axis=0).sum()
+
+
 def test_the_model_is_that_of_least_squares():
     log = logged(A=np.array([[0.9, 0.2], [-0.1, 1.0]]), b=[0.01, 0])
     result = tubegen.fit(CART, log, model=True)

@@ -23,14 +23,14 @@ def with_residuals(plant: Plant, trace: Trace, margin: float) -> Plant:
     )
 
 
-def held_out_misses(plant: Plant, trace: Trace) -> Misses:
-    """Each fifth of the log is tried against the sets that the other four give."""
+def held_out_misses(plant: Plant, trace: Trace, margin: float) -> Misses:
+    """Each fifth of the log is tried against the sets that the other four give. `margin` is the box's."""
     rows, errors = _judged_rows(trace), trace.held_out[0]
     fifths = [fifth for fifth in np.array_split(rows, FOLDS) if len(fifth)]
     deciding = [deciding_stretches(plant, _runs(plant, trace, fifth)) for fifth in fifths]
     outside, rates = [], []
     for place, fifth in enumerate(fifths):
-        lower, upper = _box(errors[np.setdiff1d(rows, fifth)], plant.residual_margin, trace)
+        lower, upper = _box(errors[np.setdiff1d(rows, fifth)], margin, trace)
         outside.append(np.mean(((errors[fifth] < lower) | (errors[fifth] > upper)).any(axis=1)))
         others = deciding_stretches(
             plant, [run for runs in deciding[:place] + deciding[place + 1 :] for run in runs]

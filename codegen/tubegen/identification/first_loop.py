@@ -1,19 +1,24 @@
 """A loop that runs as it stands, around a plant that was just identified."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from tubegen.errors import ArgumentError, TubeError
-from tubegen.identification.identify import Identification, identify_signals
+from tubegen.identification.coverage import held_out_misses
+from tubegen.identification.estimation import identify_signals
+from tubegen.identification.result import Identification
 from tubegen.loops.loop import Loop
+from tubegen.loops.residuals import narrowed_to_fit, own_miss_rate
 from tubegen.names import require_name
 
 # A move across an input's range costs this much of an error across an output's.
 _MOVE_WEIGHT = 0.1
 _SLOWER = (2, 4, 8)
 _LEAST_SLOWER_ROWS = 60
+_MOST_STATES_TRIED = 40  # beyond that, the search for a gain takes longer than the fit
 _ON_REPLAY = (
     'The file has tube = "replay". That tube is measured from the log and is no proof: the controller is '
     "never certified, and its steps are calibrated, not optimal."
@@ -24,14 +29,16 @@ _ON_REPLAY = (
 class Wishes:
     name: str
     horizon: int
-    limits: Mapping[str, tuple[float | None, float | None]]
-    moves: Mapping[str, float]
+    limits: Mapping[str, tuple[float | None, float | None]] = field(default_factory=dict)
+    moves: Mapping[str, float] = field(default_factory=dict)
     tube: str | None = None  # by default the worst-case one if it fits, and else the replay tube
+    may_narrow: bool = False  # the replay tube, if it does not fit with its margin
 
 
 @dataclass(frozen=True)
 class FirstLoop:
     loop: Loop
+    found: Identification  # with the loop's own plant
     notes: list[str]
     slower_sampling_time: float | None = None  # at which the worst-case tube would fit
 
@@ -45,7 +52,7 @@ def first_loop(found: Identification, wishes: Wishes) -> FirstLoop:
     tubes = [wishes.tube] if wishes.tube else ["worst-case", *["replay"] * can_replay]
     wanted = _loop(found, wishes, tubes[0], ())
     if not (refusal := _refusal(wanted)):
-        return FirstLoop(wanted, [_ON_REPLAY] * (wanted.tube == "replay"))
+        return FirstLoop(wanted, found, [_ON_REPLAY] * (wanted.tube == "replay"))
 
     within = "the limits" if wishes.limits else "the log's ranges"
     notes = [f"With the {wanted.tube} tube and within {within}, {refusal}."]
@@ -60,8 +67,34 @@ def first_loop(found: Identification, wishes: Wishes) -> FirstLoop:
         for tube in tubes if free else tubes[1:]:
             if _fits(loop := _loop(found, wishes, tube, free)):
                 notes += [f"So the file has no limit on {', '.join(free)}; add yours."] * bool(free)
-                return FirstLoop(loop, notes + [_ON_REPLAY] * (tube == "replay"), slower)
-    return FirstLoop(wanted, notes[1:], slower)
+                return FirstLoop(loop, found, notes + [_ON_REPLAY] * (tube == "replay"), slower)
+        if not free and wishes.may_narrow and "replay" in tubes:
+            narrowed = narrowed_to_fit(_loop(found, wishes, "replay", ()))
+            if narrowed:
+                return FirstLoop(narrowed, _as_narrowed(found, narrowed), [*notes, _ON_REPLAY], slower)
+    return FirstLoop(wanted, found, notes[1:], slower)
+
+
+def narrowed_for_its_ranges(found: Identification) -> Identification:
+    """With a narrower replay tube, if only that fits within the log's ranges."""
+    wishes = Wishes("plant", min(20, max(map(len, found.plant.residuals))))
+    if len(found.plant.A) <= _MOST_STATES_TRIED:
+        with suppress(ArgumentError):
+            loop = _loop(found, wishes, "replay", ())
+            if (narrowed := narrowed_to_fit(loop)) and narrowed is not loop:
+                return _as_narrowed(found, narrowed)
+    return found
+
+
+def _as_narrowed(found: Identification, loop: Loop) -> Identification:
+    warning = (
+        f"no replay tube with a margin of {found.margin:g} fits within the limits, which by default are the "
+        f"log's ranges, so the plant's residual_margin is {loop.plant.residual_margin:g}. Then "
+        f"{own_miss_rate(loop):.1%} of the log itself leaves the tube. Look at the largest errors, and give "
+        "margin (--margin) to keep the tube whole"
+    )
+    misses = held_out_misses(loop.plant, found.trace, found.margin)
+    return replace(found, plant=loop.plant, misses=misses, warnings=[*found.warnings, warning])
 
 
 def _loop(found: Identification, wishes: Wishes, tube: str, free: tuple[str, ...]) -> Loop:
@@ -126,4 +159,4 @@ def _thinned(found: Identification, factor: int) -> Identification:
         runs.append(np.where(is_read, run[starts], means))
     lines = [each[::factor] for each in signals.lines]
     thinned = replace(signals, runs=runs, lines=lines, sampling_time=factor * plant.sampling_time)
-    return identify_signals(thinned, found.roles, plant.residual_margin)
+    return identify_signals(thinned, found.roles, found.margin)

@@ -1,6 +1,5 @@
 """A problem's disturbance set, and if asked its model, from logged transitions."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +9,10 @@ from tqdm import tqdm
 from tubegen import limits
 from tubegen.arrays import Array, as_choice, as_positive
 from tubegen.errors import ArgumentError, prefixed
+from tubegen.identification.held_out import FOLDS
+from tubegen.identification.record import Indices
 from tubegen.identification.risk import as_confidence, risk_bound
+from tubegen.identification.state_model import held_out_disturbances, least_squares_model
 from tubegen.problem.disturbances import disturbances_of, require_sizes
 from tubegen.problem.lasting_modes import default_blocks
 from tubegen.problem.problem import Problem
@@ -18,17 +20,13 @@ from tubegen.problem.transitions import Transitions
 from tubegen.sets.hull import PointHull
 from tubegen.sets.polytope import Polytope
 
-# In units of each column's spread: the least independent motion, and the most doubt about a coefficient.
-_LEAST_EXCITATION = 1e-4
-_MOST_STANDARD_ERROR = 0.5
-_FIX = "log again with an independent random signal added to each action, or fit only the disturbance set"
-
 
 @dataclass(frozen=True)
 class Fit:
     """The fitted problem. `support` of the `samples` decide its disturbance set.
 
     `risk` is their `risk_bound` at `confidence`, or `None` if the model was fitted to the same samples.
+    `miss_rate` is the share of the samples that leave the set which the other four fifths of them give.
     """
 
     problem: Problem
@@ -36,6 +34,7 @@ class Fit:
     support: int
     confidence: float
     risk: float | None
+    miss_rate: float | None = None
 
 
 def fit(
@@ -50,7 +49,8 @@ def fit(
     """Put the smallest set of a shape around the disturbances; with `model`, first fit `A`, `B` and `b`.
 
     `shape` is "box" or "hull"; by default the set keeps the form that it has, or else is a box.
-    `margin=0.2` then stretches it by 20% about the mean disturbance.
+    `margin=0.2` then stretches it by 20% about the mean disturbance. With `model`, the set also holds each
+    disturbance as it is under a model that was fitted without its fifth of the log.
     """
     if not isinstance(problem, Problem) or not isinstance(transitions, Transitions):
         raise ArgumentError(
@@ -66,22 +66,59 @@ def fit(
     if model:
         problem = _with_fitted_model(problem, transitions)
 
-    samples = disturbances_of(problem, transitions)
+    own, folds = (
+        disturbances_of(problem, transitions),
+        np.arange(len(transitions)) * FOLDS // len(transitions),
+    )
+    held_out = held_out_disturbances(problem, transitions, folds) if model else own
+    disturbance, support = _set_around(np.vstack([own, held_out]) if model else own, normals, stretch)
+    if normals is None and "vertices" not in problem.learn:  # the C would hold its facets
+        limits.require_at_most("facets", len(disturbance.m))
+    risk = None if model else risk_bound(len(own), support, confidence)
+    miss_rate = _miss_rate(held_out, folds, normals, stretch)
+    return Fit(problem.replace(disturbance=disturbance), len(own), support, confidence, risk, miss_rate)
+
+
+def _set_around(samples: Array, normals: Array | None, stretch: float) -> tuple[Polytope, int]:
+    """With the number of samples that decide it."""
     center = samples.mean(axis=0)
     if normals is None:
-        vertices = _hull(samples)
-        disturbance, support = Polytope.from_vertices(vertices + stretch * (vertices - center)), len(vertices)
-        if "vertices" not in problem.learn:  # the C would hold its facets
-            limits.require_at_most("facets", len(disturbance.m))
-    else:
-        # Sorted, so that ties fall the same way whatever the order of the log.
-        distinct = np.unique(samples, axis=0)
-        farthest = np.array([(distinct @ normal).argmax() for normal in normals])
-        reach = np.einsum("ij,ij->i", normals, distinct[farthest])
-        disturbance = Polytope(normals, reach + stretch * np.maximum(reach - normals @ center, 0.0))
-        support = len(set(farthest))
-    risk = None if model else risk_bound(len(samples), support, confidence)
-    return Fit(problem.replace(disturbance=disturbance), len(samples), support, confidence, risk)
+        vertices = _hull(samples).vertices
+        return Polytope.from_vertices(vertices + stretch * (vertices - center)), len(vertices)
+    # Sorted, so that ties fall the same way whatever the order of the log.
+    distinct = np.unique(samples, axis=0)
+    farthest = np.array([(distinct @ normal).argmax() for normal in normals])
+    reach = np.einsum("ij,ij->i", normals, distinct[farthest])
+    return Polytope(normals, reach + stretch * np.maximum(reach - normals @ center, 0.0)), len(set(farthest))
+
+
+def _miss_rate(samples: Array, folds: Indices, normals: Array | None, stretch: float) -> float | None:
+    if len(samples) < FOLDS:
+        return None
+    corners = [_hull(samples[folds == fold]).vertices for fold in range(FOLDS) if normals is None]
+    misses, rounding = 0, 1e-9 * np.abs(samples).max(axis=0)
+    for fold in range(FOLDS):
+        tried, others = samples[folds == fold], samples[folds != fold]
+        center = others.mean(axis=0)
+        if normals is None:
+            hull = _hull(np.vstack(corners[:fold] + corners[fold + 1 :]))
+            misses += _count_outside(hull, center + (tried - center) / (1 + stretch))
+        else:
+            reach = (others @ normals.T).max(axis=0)
+            reach += stretch * (reach - normals @ center) + np.abs(normals) @ rounding
+            misses += int((tried @ normals.T > reach).any(axis=1).sum())
+    return misses / len(samples)
+
+
+def _count_outside(hull: PointHull, points: Array) -> int:
+    """A point is outside if adding it changes the hull."""
+    count, before = 0, hull.state()
+    for point in points:
+        hull.add(point)
+        if not np.array_equal(hull.vertices, before["points"]):
+            count += 1
+            hull.restore(before)
+    return count
 
 
 def _normals(problem: Problem, shape: str | None) -> Array | None:
@@ -94,7 +131,7 @@ def _normals(problem: Problem, shape: str | None) -> Array | None:
     )
 
 
-def _hull(samples: Array) -> Array:
+def _hull(samples: Array) -> PointHull:
     hull = PointHull(samples.shape[1])
     # The farthest come first, so few points enter that a later one removes.
     distances = np.linalg.norm((samples - samples.mean(axis=0)) / (samples.std(axis=0) + 1e-300), axis=1)
@@ -103,7 +140,7 @@ def _hull(samples: Array) -> Array:
         hull.add(sample)
         if count % 1000 == 0:
             limits.require_at_most("vertices", len(hull.vertices))
-    return hull.vertices
+    return hull
 
 
 def _with_fitted_model(problem: Problem, transitions: Transitions) -> Problem:
@@ -112,31 +149,3 @@ def _with_fitted_model(problem: Problem, transitions: Transitions) -> Problem:
     changes |= dict.fromkeys(default_blocks(problem, 1e-9))
     with prefixed("with the fitted model, "):
         return problem.replace(**changes)
-
-
-def least_squares_model(transitions: Transitions, names: Sequence[str]) -> dict[str, Array]:
-    """`A`, `B` and `b`, unless the log leaves them open. `names` are the states' and the actions'."""
-    stages, after = np.hstack([transitions.states, transitions.actions]), transitions.next_states
-    count, unknowns = len(stages), len(names) + 1
-    if count < 2 * unknowns:
-        raise ArgumentError(f"{count} transitions are too few to fit the model; give at least {2 * unknowns}")
-    mean, spread = stages.mean(axis=0), stages.std(axis=0)
-    for column in np.flatnonzero(np.ptp(stages, axis=0) <= 1e-12 * np.abs(mean)).tolist():
-        raise ArgumentError(f"the log does not excite the model: {names[column]} never changes; {_FIX}")
-    left, widths, axes = np.linalg.svd((stages - mean) / spread, full_matrices=False)
-    centred = after - after.mean(axis=0)
-    explained = left.T @ centred
-    noise = np.linalg.norm(centred - left @ explained, axis=0) / np.sqrt(count - unknowns)
-    # The second test sees through rounding, which makes a pure feedback look a little independent.
-    doubtful = noise > _MOST_STANDARD_ERROR * widths[-1] * after.std(axis=0) + 1e-12 * np.abs(after).max(
-        axis=0
-    )
-    if widths[-1] < _LEAST_EXCITATION * widths[0] or doubtful.any():
-        together = [name for name, part in zip(names, np.abs(axes[-1]), strict=True) if part > 0.05]
-        raise ArgumentError(
-            f"the log does not excite the model: {', '.join(together)} move together, as under pure "
-            f"feedback, so their effects cannot be told apart; {_FIX}"
-        )
-    model = (axes.T @ (explained / widths[:, None])).T / spread
-    states = after.shape[1]
-    return {"A": model[:, :states], "B": model[:, states:], "b": after.mean(axis=0) - model @ mean}

@@ -6,7 +6,7 @@ from pathlib import Path
 from tubegen.errors import ArgumentError
 from tubegen.files.storage import PathName, as_path
 from tubegen.identification import summary
-from tubegen.identification.identify import Identification
+from tubegen.identification.result import Identification
 from tubegen.report import identification_pictures as pictures
 from tubegen.report.canvas import as_data_address, drawing
 from tubegen.report.files import write_report

@@ -5,8 +5,8 @@ from matplotlib.figure import Figure
 
 from tubegen.arrays import Array
 from tubegen.identification.findings import LOOK_AHEADS
-from tubegen.identification.identify import Identification
 from tubegen.identification.responses import step_responses
+from tubegen.identification.result import Identification
 from tubegen.report.canvas import BLUE, GREY, RED, add_legend, panels, plot_steps
 
 _AHEAD = 10

@@ -57,12 +57,13 @@ def run(arguments: argparse.Namespace) -> Outcome:
             "  {}: {:.4g} to {:.4g}".format, disturbance_names(problem.Bw, problem.state_names), lower, upper
         ),
         textwrap.fill(statement, 100),
+        *_miss_lines(result),
         f"Wrote {output}",
         f"Failed: {failure}." if failure else "The tube fits.",
     ]
     data = {
         "output": output,
-        **{name: getattr(result, name) for name in ("samples", "support", "confidence", "risk")},
+        **{name: getattr(result, name) for name in ("samples", "support", "confidence", "risk", "miss_rate")},
         "risk_statement": statement,
         **as_read(log),
         "left_out": log.left_out,
@@ -74,10 +75,18 @@ def run(arguments: argparse.Namespace) -> Outcome:
     return Outcome(data | ({"error": failure} if failure else {}), "\n".join(lines), ok=failure is None)
 
 
+def _miss_lines(result: tubegen.Fit) -> list[str]:
+    if result.miss_rate is None:
+        return []
+    return [
+        f"With each fifth of the log tried against the rest, {result.miss_rate:.1%} of samples leave the set."
+    ]
+
+
 def _risk_statement(result: tubegen.Fit) -> str:
     if result.risk is None:
         return (
-            "No risk bound: the model was fitted to these samples, so their residuals are not independent "
-            "and understate the next one. For a bound, fit the new file to a second log, without --model."
+            "No risk bound: the model was fitted to these samples, so their residuals are not independent. "
+            "For a bound, fit the new file to a second log, without --model."
         )
     return risk_statement(result.risk, result.confidence, result.support, result.samples)

@@ -50,9 +50,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     add_repeated(parser, "--move", name_and_number, "NAME=SIZE", "the largest change of an input in one step")
     add_option(parser, "--horizon", int, "STEPS", "of the plan", 20)
-    add_option(
-        parser, "--margin", float, "FRACTION", "by which the noise set is wider than the log's errors", 0.2
-    )
+    add_option(parser, "--margin", float, "FRACTION", "by which sets exceed the errors (default: 0.2)")
     parser.add_argument(
         "--tube", choices=("worst-case", "replay"), help="default: worst-case if it fits, and else replay"
     )
@@ -71,8 +69,11 @@ def run(arguments: argparse.Namespace) -> Outcome:
     options = arguments.sampling_time, arguments.margin, log_options(arguments)
     found = identify_log(arguments.log, inputs, outputs, measured, *options)
     limits, moves = dict(arguments.limit or ()), dict(arguments.move or ())
-    first = first_loop(found, Wishes(name_after(output), arguments.horizon, limits, moves, arguments.tube))
-    loop = first.loop
+    wishes = Wishes(
+        name_after(output), arguments.horizon, limits, moves, arguments.tube, arguments.margin is None
+    )
+    first = first_loop(found, wishes)
+    loop, found = first.loop, first.found
     loop.to_file(output)
 
     data = {
