@@ -8,6 +8,7 @@ import time
 import warnings
 from collections.abc import Callable
 from functools import partial
+from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -45,7 +46,9 @@ def by_sippy(u: Array, y: Array, method: str) -> tubegen.Plant:
     from sippy_unipi import system_identification
 
     u0, y0 = u.mean(axis=0), y.mean(axis=0)
-    model = system_identification((y - y0).T, (u - u0).T, method, IC="AIC", SS_orders=[1, 10], SS_f=10, SS_p=10)
+    model = system_identification(
+        (y - y0).T, (u - u0).T, method, IC="AIC", SS_orders=[1, 10], SS_f=10, SS_p=10
+    )
     return tubegen.Plant(model.A, model.B, model.C, L=model.K, operating_point=(u0, y0))
 
 
@@ -82,12 +85,15 @@ def tube(found: tubegen.Identification, u: Array, y: Array) -> str:
 
 def main(folder: Path) -> None:
     warnings.simplefilter("ignore")
+    methods = ("N4SID", "MOESP", "CVA", "PARSIM-K") if find_spec("sippy_unipi") else ()
+    for module in ["tubegen.identification.identify", *["sippy_unipi"] * bool(methods)]:
+        import_module(module)  # before the clock starts
     for name in LOGS:
         u, y = read(folder / name)
         first = u[: len(u) // 2], y[: len(y) // 2]
         found, seconds = timed(partial(by_tubegen, *first))
         print(f"{name}\n  tubegen   {error(found.plant, u, y):5.2f}% in {seconds:.2f} s; {tube(found, u, y)}")
-        for method in ("N4SID", "MOESP", "CVA", "PARSIM-K") if find_spec("sippy_unipi") else ():
+        for method in methods:
             try:
                 plant, seconds = timed(partial(by_sippy, *first, method))
                 print(f"  {method:9} {error(plant, u, y):5.2f}% in {seconds:.2f} s")

@@ -4,10 +4,11 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
+from scipy.signal import fftconvolve
 
 from tubegen.arrays import Array
 from tubegen.files.cells import counted
-from tubegen.identification.findings import Misses, OutputFit, Trace
+from tubegen.identification.findings import LOOK_AHEADS, Misses, OutputFit, Trace
 from tubegen.identification.responses import step_responses
 from tubegen.loops.plant import Plant
 from tubegen.problem import control
@@ -84,6 +85,8 @@ def _shortness(plant: Plant, fits: Mapping[str, OutputFit], trace: Trace, effect
             f"it lasts {length:.4g}, which is less than {_LEAST_RISE_TIMES} times the {slowest[0]:.3g} that "
             f"{slowest[1]} takes to answer {slowest[2]}"
         )
+    if np.isnan(trace.held_out[-1]).all():
+        yield f"no run is long enough to check the model {LOOK_AHEADS[-1]} steps ahead"
     if min(_move_counts(trace)) < _LEAST_MOVES:
         yield "it has too few moves to check the model on"
 
@@ -101,14 +104,16 @@ def _unsteadiness(misses: Misses, trace: Trace, noisy: Sequence[bool]) -> Iterat
 def _fresh_count(errors: Array) -> float:
     """How many independent samples a series is worth, by its autocorrelation about zero."""
     errors = errors[~np.isnan(errors)]
-    products = np.fft.irfft(np.abs(np.fft.rfft(errors, 2 * len(errors))) ** 2)[: len(errors)]
+    products = fftconvolve(errors, errors[::-1])[len(errors) - 1 :]
     related = int(np.argmax(products <= _UNRELATED * products[0])) or len(products)
-    return float(len(errors) / (2 * products[:related].sum() / products[0] - 1)) if products[0] else math.inf
+    return (
+        float(len(errors) / (2 * products[:related].sum() / products[0] - 1)) if products[0] > 0 else math.inf
+    )
 
 
 def _move_counts(trace: Trace) -> Array:
     """For each driver, how many moves of one size are worth as much as those in the log."""
-    moves = trace.logged.moves / np.ptp(trace.logged.drivers, axis=0)
+    moves = np.diff(trace.logged.drivers, axis=0) / np.ptp(trace.logged.drivers, axis=0)
     return np.asarray(np.sum(np.abs(moves), axis=0) ** 2 / np.maximum(np.sum(moves**2, axis=0), 1e-300))
 
 

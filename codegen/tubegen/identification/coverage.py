@@ -30,7 +30,7 @@ def held_out_misses(plant: Plant, trace: Trace, margin: float) -> Misses:
     deciding = [deciding_stretches(plant, _runs(plant, trace, fifth)) for fifth in fifths]
     outside, rates = [], []
     for place, fifth in enumerate(fifths):
-        lower, upper = _box(errors[np.setdiff1d(rows, fifth)], margin, trace)
+        lower, upper = _box(errors[rows[(rows < fifth[0]) | (rows > fifth[-1])]], margin, trace)
         outside.append(np.mean(((errors[fifth] < lower) | (errors[fifth] > upper)).any(axis=1)))
         others = deciding_stretches(
             plant, [run for runs in deciding[:place] + deciding[place + 1 :] for run in runs]

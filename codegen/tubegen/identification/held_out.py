@@ -48,8 +48,10 @@ def held_out_errors(
     steps = np.array(look_aheads)
     errors = np.empty((len(steps), *record.readings.shape))
     for fold, model in enumerate(models):
-        rows = np.flatnonzero(labels == fold)
-        pasts = recent(Replay(model, record).innovations, steps.max())[rows]
+        if not len(rows := np.flatnonzero(labels == fold)):
+            continue
+        near = slice(max(rows[0] - _STRETCH, 0), rows[-1] + _STRETCH)
+        pasts = recent(Replay(model, record.between(near)).innovations, steps.max())[rows - near.start]
         errors[:, rows] = errors_ahead(pasts, noise_response(model, steps.max()))[steps - 1]
     errors[record.ages < models[0].lead + steps[:, None] - 1] = np.nan
     return errors

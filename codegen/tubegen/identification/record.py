@@ -57,6 +57,10 @@ class Record:
     def of_output(self, output: int) -> "Record":
         return replace(self, signals=np.column_stack([self.readings[:, output], self.drivers]), outputs=1)
 
+    def between(self, rows: slice) -> "Record":
+        ages = self.ages[rows]
+        return Record(self.signals[rows], np.minimum(ages, np.arange(len(ages))), self.outputs)
+
     def part(self, kept: Mask) -> "Record":
         """A run ends wherever a row is dropped."""
         rows = np.flatnonzero(kept)

@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
+from tqdm import tqdm
 
 from tubegen.arrays import Array
 from tubegen.errors import ArgumentError
@@ -45,7 +46,8 @@ def choose_model(record: Record, labels: Indices, inputs: int) -> tuple[Tried, l
     Each output first gets a model of its own. A model of them all must be clearly better than those.
     """
     contests = [_Contest(record.of_output(output), labels, inputs) for output in range(record.outputs)]
-    singles, cut_short = [each.winner() for each in contests], [each.is_cut_short for each in contests]
+    singles = [each.winner() for each in tqdm(contests, "models", leave=False, delay=2, disable=None)]
+    cut_short = [each.is_cut_short for each in contests]
     if record.outputs == 1:
         return singles[0], cut_short
     apart = Tried(
