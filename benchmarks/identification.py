@@ -62,10 +62,10 @@ def error(plant: tubegen.Plant, u: Array, y: Array) -> float:
     return 100 * float(np.sqrt(np.mean(errors**2)))
 
 
-def tube(found: tubegen.Identification, u: Array, y: Array) -> str:
-    """The replay tube within the first half's ranges, and how much of the second half leaves it."""
+def replay_loop(found: tubegen.Identification) -> tubegen.Loop:
+    """Within the log's ranges."""
     plant, ranges = found.plant, found.ranges
-    loop = tubegen.Loop(
+    return tubegen.Loop(
         name="log",
         plant=plant,
         horizon=20,
@@ -75,6 +75,11 @@ def tube(found: tubegen.Identification, u: Array, y: Array) -> str:
         input_limits={name: ranges[name] for name in plant.inputs},
         tube="replay",
     )
+
+
+def tube(found: tubegen.Identification, u: Array, y: Array) -> str:
+    """How much of the second half leaves the replay tube."""
+    plant, loop = found.plant, replay_loop(found)
     warned = any("for its tube to hold" in warning for warning in found.warnings)
     try:
         missed = f"{miss_rates(loop, [plant.replay(u, y)[1][len(y) // 2 :]]).max():.1%} outside"

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+from synthetic_logs import fit, gain, lag, levels
 from tubegen.errors import ArgumentError
-from tubegen.files.log_options import LogOptions
-from tubegen.identification.identify import identify, identify_log
+from tubegen.identification.identify import identify
 
 
 @pytest.fixture
@@ -14,24 +14,8 @@ def random():
     return np.random.default_rng(0)
 
 
-def levels(random, rows, hold=3):
-    return np.repeat(random.uniform(-1, 1, rows), hold)[:rows]
-
-
-def lag(u, gain=2.0, pole=0.8, delay=0):
-    return lfilter([0] * (delay + 1) + [gain * (1 - pole)], [1, -pole], u)
-
-
-def fit(log, inputs="u", outputs="y", measured=(), margin=0.2):
-    return identify_log(log, inputs, outputs, measured, None, margin, LogOptions())
-
-
 def markov(plant, count=60):
     return np.array([plant.C @ np.linalg.matrix_power(plant.A, k) @ plant.B for k in range(count)])
-
-
-def gain(plant, B=None):
-    return plant.C @ np.linalg.solve(np.eye(len(plant.A)) - plant.A, plant.B if B is None else B)
 
 
 PULSE = np.eye(1, 61)[0]
@@ -133,14 +117,59 @@ def test_a_plant_that_is_plainly_unstable_stays_so(random):
 
 
 def test_a_stable_model_wins_where_the_log_cannot_tell(random):
-    # Plain least squares puts the pole of such a ramp above 1 in half of all logs.
-    poles = []
-    for _ in range(20):
-        u = random.choice([0.0, 2.0], 60)
-        result = fit({"u": u, "y": lfilter([0, 0.3], [1, -1], u + random.normal(0, 0.5, 60))})
-        poles.append(np.abs(np.linalg.eigvals(result.plant.A)).max())
-        assert any("integrates" in warning for warning in result.warnings)
-    assert np.count_nonzero(np.array(poles) >= 1) <= 2
+    # The noise is made so that least squares finds the pole 1.0001, which 200 rows cannot tell from 1.
+    u, e = levels(random, 200), random.normal(0, 0.05, 200)
+    for _ in range(30):
+        y = lfilter([0, 1], [1, -1.0001], 0.3 * u + e)
+        causes = np.column_stack([y, u, np.ones(200)])[:-1]
+        e[:-1] -= 0.5 * causes @ np.linalg.lstsq(causes, e[:-1])[0]
+    assert np.linalg.lstsq(causes, y[1:])[0][0] > 1
+    result = fit({"u": u, "y": y})
+    assert np.abs(np.linalg.eigvals(result.plant.A)).max() < 1
+    assert any("nearly integrates" in warning for warning in result.warnings)
+
+
+def test_sensor_noise_does_not_bias_the_model_or_swell_it(random):
+    u = levels(random, 1500, hold=12)
+    result = fit({"u": 40 + 10 * u, "y": 300 + lag(u, 5, 0.9, delay=9) + random.normal(0, 0.2, 1500)})
+    response = result.fits["y"].responses["u"]
+    assert response.gain == pytest.approx(0.5, rel=0.03)
+    assert response.time_constant == pytest.approx(-1 / np.log(0.9), rel=0.1)
+    assert response.dead_time == pytest.approx(9, abs=0.5)
+    assert result.fits["y"].order <= 2
+    assert result.fits["y"].ten_step_error < 1.1 * 0.2
+
+
+def test_a_log_taken_under_feedback_with_moving_setpoints(random):
+    setpoints, drift = levels(random, 1500, hold=30), lfilter([0.02], [1, -0.9], random.normal(size=1500))
+    # A PI controller around lag(u, delay=2), with the drift on its reading.
+    loop = np.array([1, -1.8, 0.8, 0, 0]) + np.convolve([0, 0, 0, 0.4], [0.4, -0.32])
+    u = lfilter(np.convolve([0.4, -0.32], [1, -0.8]), loop, setpoints - drift)
+    result = fit({"u": u, "y": lag(u, delay=2) + drift})
+    assert gain(result.plant).item() == pytest.approx(2, rel=0.05)
+    assert result.fits["y"].responses["u"].dead_time == pytest.approx(2, abs=0.5)
+
+
+def test_a_lightly_damped_plant_with_gaps(random):
+    u, denominator = levels(random, 900), [1, -2 * 0.98 * np.cos(0.4), 0.98**2]
+    y = lfilter([0, 0.1, 0.1], denominator, u) + random.normal(0, 0.1, 900)
+    y[[100, 101, 340, 600]] = np.nan
+    result = fit({"u": u, "y": y})
+    poles = np.linalg.eigvals(result.plant.A)
+    assert np.abs(poles - 0.98 * np.exp(0.4j)).min() < 0.005
+    assert len(result.plant.residuals) == 4
+
+
+def test_a_long_log_is_fitted_where_it_moves_and_bounded_everywhere(random):
+    u = np.zeros(30_000)
+    for start in range(4000, 30_000, 6000):
+        u[start : start + 300] = levels(random, 300)
+    y = lag(u) + lfilter(
+        [1], [1, -0.8], random.uniform(-0.01, 0.01, len(u)) + 0.1 * (np.arange(len(u)) == 900)
+    )
+    result = fit({"u": u, "y": y})
+    assert gain(result.plant).item() == pytest.approx(2, rel=0.01)
+    assert result.fits["y"].deciding[1].line == 901
 
 
 def test_numbered_columns_are_named_by_role(random, tmp_path):
@@ -155,7 +184,7 @@ def test_numbered_columns_are_named_by_role(random, tmp_path):
         1,
     )
     assert result.signals.names == ["u1", "y1", "d1"] and "no clock" in result.notes[0]
-    named = identify(tmp_path / "log.dat", "heater", 1, sampling_time=4, columns={"heater": 3})
+    named = identify(tmp_path / "log.dat", "heater", 1, 2, sampling_time=4, columns={"heater": 3})
     assert (named.inputs, named.sampling_time) == (("heater",), 4)
 
 
