@@ -100,6 +100,7 @@ def main(folder: Path) -> None:
         print(f"{name}\n  tubegen   {error(found.plant, u, y):5.2f}% in {seconds:.2f} s; {tube(found, u, y)}")
         for method in methods:
             try:
+                by_sippy(*first, method)  # its first call imports more
                 plant, seconds = timed(partial(by_sippy, *first, method))
                 print(f"  {method:9} {error(plant, u, y):5.2f}% in {seconds:.2f} s")
             except (ValueError, np.linalg.LinAlgError) as failure:

@@ -3,6 +3,7 @@
 import base64
 import json
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from scipy.signal import lfilter
 import tubegen
 from synthetic_logs import fit, lag, levels
 from tubegen.cli import main
+from tubegen.identification.cautions import cautions
 from tubegen.identification.responses import responses_of
 
 UNSTEADY = "too short or too unsteady for its tube to hold"
@@ -90,6 +92,12 @@ def test_a_stretch_that_is_unlike_the_rest_is_named():
     assert re.search(rf"{UNSTEADY}: .*% of lines 64\d to 800 leave the replay tube", warnings_of(log))
 
 
+def test_errors_that_wander_slowly(found):
+    wandering = replace(found.trace, held_out=np.tile(np.sin(np.arange(800) / 80)[:, None], (5, 1, 1)))
+    said = next(cautions(found.plant, found.fits, found.misses, wandering, [False]))
+    assert re.search(r"the errors change so slowly that it has only about \d independent ones", said)
+
+
 def test_runs_that_are_too_short_to_check_on():
     log = steady_log(240) | {"run": np.arange(240) // 8}
     assert "no run is long enough to check the model 20 steps ahead" in warnings_of(log)
@@ -112,6 +120,7 @@ def test_inputs_that_hardly_moved():
     assert "idle hardly moved, or has no effect" in said and "u hardly" not in said
 
 
+@pytest.mark.long
 def test_the_replay_tube_stands_in_aloud_and_a_slower_pace_is_offered(run):
     # The worst case takes about 0.8 of y, the log's own errors 0.2, and u has no room for feedback.
     log, limits = steady_log(1200, 0.9, 0.0, hold=16), ("--limit", "y=-0.5:0.5", "--limit", "u=-0.01:0.01")

@@ -16,6 +16,7 @@ needs_logs = pytest.mark.skipif(
 
 
 @needs_logs
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize(
     ("file", "plain_error"),
@@ -42,3 +43,8 @@ def test_they_are_read_as_numpy_reads_them(file, step):
     signals = read_signals(LOGS / file, [column + 1 for column in inputs + outputs], None, LogOptions())
     np.testing.assert_allclose(signals.runs, [np.hstack(BENCHMARK["read"](LOGS / file))], rtol=1e-15)
     assert signals.sampling_time == step
+
+
+@needs_logs
+def test_the_whole_dryer_gets_no_warning_either():
+    assert not BENCHMARK["by_tubegen"](*BENCHMARK["read"](LOGS / "dryer.dat")).warnings

@@ -17,6 +17,7 @@ _LEAST_MOVES = 5
 _LEAST_RISE_TIMES = 10
 _LEAST_FRESH_ERRORS = 15
 _MOST_MISSES, _MOST_MISSES_OF_A_FIFTH = 0.03, 0.15
+_USUAL_SWING = 2.5  # in root mean squares
 _STANDS_OUT = 2.0
 _UNRELATED = 0.2  # an autocorrelation
 
@@ -28,40 +29,39 @@ def cautions(
     spreads = trace.logged.readings.std(axis=0)
     noisy = [fit.one_step_error > 1e-6 * spread for fit, spread in zip(fits.values(), spreads, strict=True)]
     effects = _effects(plant, fits, trace)
-    if reasons := [*_shortness(plant, fits, trace, effects), *_unsteadiness(misses, trace, noisy)] * any(
-        noisy
-    ):
+    reasons = [*_shortness(plant, fits, trace, effects), *_unsteadiness(misses, trace, noisy)]
+    if reasons and any(noisy):
         yield (
             f"the log is too short or too unsteady for its tube to hold: {'; '.join(reasons)}. Log for "
             "longer, over all conditions that the plant will meet, or check the tube on a second log"
         )
     yield from _poles(plant, len(trace.logged))
     yield from _still_drivers(plant, trace, effects)
-    for (name, fit), spread, is_cut_short, is_noisy in zip(
-        fits.items(), spreads, cut_short, noisy, strict=True
-    ):
-        if is_cut_short:
+    for index, (name, fit) in enumerate(fits.items()):
+        if cut_short[index]:
             yield (
                 f"{name} seems to have a longer dead time than this log can confirm; log longer runs, with "
                 "some rest before the first move"
             )
-        if fit.ten_step_error > min(0.8 * spread, fit.holding_errors[10]):
-            rival = (
-                "little better than its mean"
-                if fit.ten_step_error > 0.8 * spread
-                else "worse than its last value"
-            )
-            yield (
-                f"ten steps ahead, the model predicts {name} {rival} does; check that the inputs are the "
-                "right columns, and move them further"
-            )
-        sample = max(fit.deciding, key=lambda each: abs(each.error))
-        if is_noisy and abs(sample.error) > _STANDS_OUT * max(abs(each.runner_up) for each in fit.deciding):
-            yield (
-                f"one sample decides the noise set of {name}: at line {sample.line} the error is "
-                f"{sample.error:.3g}, and elsewhere it reaches {sample.runner_up:.3g}. It was kept. If that "
-                "line or one just before it is a fault of the log, empty its cell"
-            )
+        if noisy[index]:
+            yield from _poor_fit(name, fit, spreads[index])
+
+
+def _poor_fit(name: str, fit: OutputFit, spread: float) -> Iterator[str]:
+    is_like_the_mean = fit.ten_step_error > 0.8 * spread
+    if is_like_the_mean or fit.ten_step_error > fit.holding_errors[10]:
+        rival = "little better than its mean" if is_like_the_mean else "worse than its last value"
+        yield (
+            f"ten steps ahead, the model predicts {name} {rival} does; check that the inputs are the "
+            "right columns, and move them further"
+        )
+    sample = max(fit.deciding, key=lambda each: abs(each.error))
+    if abs(sample.error) > _STANDS_OUT * max(abs(each.runner_up) for each in fit.deciding):
+        yield (
+            f"one sample decides the noise set of {name}: at line {sample.line} the error is "
+            f"{sample.error:.3g}, and elsewhere it reaches {sample.runner_up:.3g}. It was kept. If that "
+            "line or one just before it is a fault of the log, empty its cell"
+        )
 
 
 def _effects(plant: Plant, fits: Mapping[str, OutputFit], trace: Trace) -> Array:
@@ -92,8 +92,9 @@ def _shortness(plant: Plant, fits: Mapping[str, OutputFit], trace: Trace, effect
 
 
 def _unsteadiness(misses: Misses, trace: Trace, noisy: Sequence[bool]) -> Iterator[str]:
-    furthest = next(errors for errors in trace.held_out[::-1] if not np.isnan(errors).all())
-    fresh = min((_fresh_count(errors) for errors in furthest.T[list(noisy)]), default=math.inf)
+    furthest = next(errors for errors in trace.held_out[::-1] if not np.isnan(errors).any(axis=1).all())
+    series = furthest[~np.isnan(furthest).any(axis=1)].T[list(noisy)]
+    fresh = min((_fresh_count(each) for each in series if _may_wander_out(each)), default=math.inf)
     if fresh < _LEAST_FRESH_ERRORS:
         yield f"the errors change so slowly that it has only about {math.ceil(fresh)} independent ones"
     if misses.replay_tube > _MOST_MISSES or misses.worst_fifth > _MOST_MISSES_OF_A_FIFTH:
@@ -101,9 +102,16 @@ def _unsteadiness(misses: Misses, trace: Trace, noisy: Sequence[bool]) -> Iterat
         yield f"{misses.worst_fifth:.0%} of lines {first} to {last} leave the replay tube that the rest gives"
 
 
+def _may_wander_out(errors: Array) -> bool:
+    """Whether a usual swing of the errors' slow part would carry 5% of them out of the tube."""
+    width = max(len(errors) // 10, 1)
+    slow = np.mean(fftconvolve(errors, np.full(width, 1 / width), "valid") ** 2)
+    quick = math.sqrt(max(np.mean(errors**2) - slow, 0.0))
+    return bool(_USUAL_SWING * math.sqrt(slow) + 1.65 * quick > 1.2 * min(errors.max(), -errors.min()))
+
+
 def _fresh_count(errors: Array) -> float:
     """How many independent samples a series is worth, by its autocorrelation about zero."""
-    errors = errors[~np.isnan(errors)]
     products = fftconvolve(errors, errors[::-1])[len(errors) - 1 :]
     related = int(np.argmax(products <= _UNRELATED * products[0])) or len(products)
     return (

@@ -50,34 +50,19 @@ def identify_signals(signals: Signals, roles: Roles, margin: float) -> Identific
         units * Replay(chosen.model, scaled).innovations,
     )
     plant = with_residuals(plant, trace, margin)
-    ranges = {
-        name: (float(column.min()), float(column.max()))
-        for name, column in zip(roles.as_fitted, logged.signals.T, strict=True)
-    }
+    columns = dict(zip(roles.as_fitted, logged.signals.T, strict=True))
+    ranges = {name: (float(columns[name].min()), float(columns[name].max())) for name in signals.names}
     fits, misses = output_fits(plant, chosen, trace), held_out_misses(plant, trace, margin)
     warned = list(cautions(plant, fits, misses, trace, cut_short))
     notes = [_NO_CLOCK] * (signals.sampling_time is None)
-    return Identification(
-        plant,
-        {name: ranges[name] for name in signals.names},
-        fits,
-        misses,
-        warned,
-        notes,
-        signals,
-        roles,
-        margin,
-        trace,
-    )
+    return Identification(plant, ranges, fits, misses, warned, notes, signals, roles, margin, trace)
 
 
 def _plant(model: Model, roles: Roles, step: float, logged: Record, means: Array, spreads: Array) -> Plant:
     """In the log's units, and without noise. Only the states stay scaled."""
     output_spreads, inputs = spreads[: len(roles.outputs)], len(roles.inputs)
-    B, bounds = (
-        model.B / spreads[len(roles.outputs) :],
-        np.array([logged.signals.min(axis=0), logged.signals.max(axis=0)]),
-    )
+    B = model.B / spreads[len(roles.outputs) :]
+    bounds = np.array([logged.signals.min(axis=0), logged.signals.max(axis=0)])
     y0, u0, d0 = roles.split(means + spreads * steady_point(model, inputs, *((bounds - means) / spreads)))
     return Plant(
         model.A,

@@ -19,6 +19,7 @@ _MOVE_WEIGHT = 0.1
 _SLOWER = (2, 4, 8)
 _LEAST_SLOWER_ROWS = 60
 _MOST_STATES_TRIED = 40  # beyond that, the search for a gain takes longer than the fit
+_NARROWED = "So the replay tube was narrowed until it fits."
 _ON_REPLAY = (
     'The file has tube = "replay". That tube is measured from the log and is no proof: the controller is '
     "never certified, and its steps are calibrated, not optimal."
@@ -71,7 +72,9 @@ def first_loop(found: Identification, wishes: Wishes) -> FirstLoop:
         if not free and wishes.may_narrow and "replay" in tubes:
             narrowed = narrowed_to_fit(_loop(found, wishes, "replay", ()))
             if narrowed:
-                return FirstLoop(narrowed, _as_narrowed(found, narrowed), [*notes, _ON_REPLAY], slower)
+                return FirstLoop(
+                    narrowed, _as_narrowed(found, narrowed), [*notes, _NARROWED, _ON_REPLAY], slower
+                )
     return FirstLoop(wanted, found, notes[1:], slower)
 
 

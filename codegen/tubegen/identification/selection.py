@@ -95,10 +95,7 @@ class _Contest:
             for candidate in series:
                 if errors is not None and candidate.orders[0] > order + _PATIENCE:
                     return
-                if (
-                    self._found
-                    and np.count_nonzero(ages >= candidate.model.lead) <= np.count_nonzero(ages) / 2
-                ):
+                if self._found and 2 * np.sum(ages >= candidate.model.lead) <= np.count_nonzero(ages):
                     return
                 own = own_errors(candidate.model, self._record, self._look_aheads)
                 if errors is None or np.diff(_scores([own, errors]))[0] > _HELPS:
@@ -138,10 +135,8 @@ class _Contest:
     def _tube_share(self, tried: Tried) -> float:
         """A model that follows a slow drift predicts a little better, and may leave a controller no room."""
         noise = _SET_WIDTH * np.sqrt(np.nanmean(tried.errors[0] ** 2, axis=0))
-        widths = (
-            np.abs(noise_response(tried.model, 500 if tried.model.slowest_pole < 1.01 else 20)).sum(axis=0)
-            @ noise
-        )
+        steps = 500 if tried.model.slowest_pole < 1.01 else 20  # lest it overflow
+        widths = np.abs(noise_response(tried.model, steps)).sum(axis=0) @ noise
         return float(np.minimum(widths / np.ptp(self._record.readings, axis=0), 1.0).mean())
 
     def _is_usable(self, model: Model) -> bool:
