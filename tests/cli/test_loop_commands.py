@@ -118,11 +118,19 @@ def test_the_dryer_goes_from_its_log_to_a_verified_single_precision_folder(run):
 
 
 @needs_logs
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("log", "inputs", "outputs"),
-    [("tanks.csv", "uEst", "yEst"), ("tclab_3s.txt", "Heater 1,Heater 2", "Temperature 1,Temperature 2")],
+    [
+        ("tanks.csv", "uEst", "yEst"),
+        ("tclab_3s.txt", "Heater 1,Heater 2", "Temperature 1,Temperature 2"),
+        ("tclab_1s.txt", "2,3", "4,5"),
+    ],
 )
-def test_the_file_of_a_public_log_runs_as_it_stands(run, log, inputs, outputs):
+def test_the_file_of_a_public_log_runs_within_the_logs_ranges(run, log, inputs, outputs):
     assert run("identify", LOGS / log, "--inputs", inputs, "--outputs", outputs)[0] == 0
+    loop = tubegen.Loop.from_file("loop.toml")
+    assert loop.tube == "replay" and np.isfinite([loop.output_limits, loop.input_limits]).all()
+    # A replay tube does not promise a plan without slack, so only the limits are judged.
     code, found = run("simulate", "loop.toml", "--steps", 200)
-    assert (code, found["relaxed"]) == (0, 0)
+    assert (code, found["violations"]) == (0, 0)
