@@ -1,5 +1,6 @@
 """Solves against DAQP, in closed loop and with many active rows, in C and from Python."""
 
+from collections.abc import Callable
 from functools import partial, reduce
 from statistics import geometric_mean
 from time import perf_counter
@@ -53,7 +54,8 @@ def _race(mpc: tubegen.Controller, queries: Queries, effort: Effort) -> tuple[Ra
 
     def best(cold: bool, passes: int) -> list[Timing]:
         form = partial(peers.Daqp, dense, cold)
-        rounds = [(tubegen_pass(mpc, queries, cold), peer_pass(form, queries)) for _ in effort.rounds(passes)]
+        contenders = partial(tubegen_pass, mpc, cold=cold), partial(peer_pass, form)
+        rounds = [[_rehearsed(contender, queries) for contender in contenders] for _ in effort.rounds(passes)]
         return [reduce(Timing.best, timings) for timings in zip(*rounds, strict=True)]
 
     ours, theirs = best(False, effort.passes)
@@ -72,6 +74,12 @@ def _race(mpc: tubegen.Controller, queries: Queries, effort: Effort) -> tuple[Ra
     mpc.reset()
     iterations = mpc.solve_batch(queries.states, queries.references).iterations.mean()
     return ratios, [1e6 * float(ours.in_c.mean()), float(iterations), f"{gap:.0e}"]
+
+
+def _rehearsed(run: Callable[[Queries], Timing], queries: Queries) -> Timing:
+    """Otherwise the first step would time how much of a solver's code the other has pushed out of the cache."""
+    run(Queries(queries.states[:1], queries.references[:1]))
+    return run(queries)
 
 
 def _batch_seconds(mpc: tubegen.Controller, queries: Queries) -> float:
