@@ -18,6 +18,7 @@ PROBLEMS = {
         learn=[*PLAIN_BLOCKS, "vertices"],
     ),
     "empty blocks": lambda: cart(constraints=None, disturbance=None, terminal_set=False),
+    "long": lambda: cart(horizon=140, b=[0.001, 0]),
     "scalar": lambda: as_problem(random_data("scalar", 0)[0], "cart"),
     "large": lambda: as_problem(random_data("large", 0)[0], "cart"),
 }
