@@ -45,6 +45,7 @@ from .simulation.comparison import compare as compare
 from .simulation.history import History as History
 from .simulation.nonlinear import NonlinearModel as NonlinearModel
 from .simulation.runner import simulate as simulate
+from .targets.export import export as export
 from .tube.fitting import fit_gain as fit_gain
 from .verification.report import Check as Check
 from .verification.report import Report as Report

@@ -1,8 +1,10 @@
 """The generated C as a Windows program and on a big-endian processor. `make platforms` runs this file."""
 
 import os
+import re
 import shutil
 import subprocess
+import zipfile
 
 import numpy as np
 import pytest
@@ -80,6 +82,18 @@ def test_the_self_test_the_example_and_a_blob_from_the_host(platform, kind, prec
         {"double": 1e-9, "single": 5e-4}[precision],
     )
     np.testing.assert_allclose(np.array(printed[2:], float), expected, rtol=0, atol=tolerance)
+
+
+def test_an_fmus_binary_for_windows(windows, tmp_path):
+    triple, runner, *_ = windows
+    with zipfile.ZipFile(tubegen.export(cart(), tmp_path / "cart.fmu")) as archive:
+        archive.extractall(tmp_path)
+    assert {path.name for path in tmp_path.glob("binaries/*/*")} == {"cart.so", "cart.dll", "cart.dylib"}
+    guid = re.search(r'guid="(\w+)"', (tmp_path / "modelDescription.xml").read_text())[1]
+    run(tmp_path, f"{triple}-gcc", "-Isources/standalone", PROGRAMS / "fmu_on_windows.c", "-o", "import.exe")
+    action, message = run(tmp_path, runner, "./import.exe", guid).splitlines()
+    assert float(action) == pytest.approx(tubegen.compile(cart()).act([0.5, -0.25])[0], abs=1e-9)
+    assert "the step size is -0.5" in message
 
 
 def test_cmake_builds_the_self_test_for_windows(windows, tmp_path):

@@ -43,8 +43,7 @@ def generate(
     Given a `Controller`, its present parameters and limits become the defaults. `control_only` leaves out
     updates and gradients, and makes the tube and the Riccati recursion constant tables.
     """
-    folder, source = as_path(directory, "directory"), source_of(problem)
-    build = _describe(source.fixed() if control_only else source, precision, bool(control_only))
+    folder, build = as_path(directory, "directory"), build_of(problem, precision, bool(control_only))
     files = library_files(build)
     files |= project_files(build, project_of(build, files))
     write_folder(folder, files, manifest_of(build, files))
@@ -64,6 +63,11 @@ def compile_source(source: Source, precision: str, least_capacity: int = 0) -> C
     build = _describe(source, precision, False, least_capacity)
     files = library_files(build)
     return controller_of(manifest_of(build, files), {path: text.encode() for path, text in files.items()})
+
+
+def build_of(problem: Problem | Loop | Controller, precision: str, control_only: bool) -> Build:
+    source = source_of(problem)
+    return _describe(source.fixed() if control_only else source, precision, control_only)
 
 
 def _describe(source: Source, precision_name: str, control_only: bool, least_capacity: int = 0) -> Build:

@@ -29,7 +29,7 @@ def library_files(build: Build) -> dict[str, str]:
     headers = ["workspace", *_headers(build)]
     templates = {f"{build.source.problem.name}.{kind}": f"library/NAME.{kind}" for kind in "hc"}
     templates |= {f"internal/{header.rpartition('/')[2]}.h": f"library/{header}.h" for header in headers}
-    return _filled(
+    return filled(
         templates | {"python/binding.c": "python/binding.c", "__init__.py": "python/__init__.py"}, build
     )
 
@@ -39,10 +39,11 @@ def project_files(build: Build, project: Project) -> dict[str, str]:
         path: f"project/{path}" for path in ("Makefile", "CMakeLists.txt", "README.md", "selftest/main.c")
     }
     templates["example/main.c"] = f"project/example/{'loop' if build.closed else 'main'}.c"
-    return _filled(templates, build, footprint=project.footprint, **project.self_test._asdict())
+    return filled(templates, build, footprint=project.footprint, **project.self_test._asdict())
 
 
-def _filled(templates: dict[str, str], build: Build, **more: object) -> dict[str, str]:
+def filled(templates: dict[str, str], build: Build, **more: object) -> dict[str, str]:
+    """`templates` has each file's template, without its suffix."""
     environment, context = _environment(build.precision), vars(build) | _shorthands(build) | more
     return {path: environment.get_template(f"{name}.j2").render(context) for path, name in templates.items()}
 
@@ -140,13 +141,21 @@ def _environment(precision: Precision) -> jinja2.Environment:
     )
     for name in ("literal", "initialiser", "matrix_initialiser", "macro_initialiser", "upward"):
         environment.filters[name] = getattr(precision, name)
-    environment.filters["quoted"] = _quoted
+    environment.filters |= {"quoted": _quoted, "c_string": _c_string}
     return environment
 
 
 def _quoted(text: str) -> str:
     """One printable line."""
     return json.dumps(text, ensure_ascii=not text.isprintable())
+
+
+def _c_string(text: str) -> str:
+    """A literal of UTF-8 that may stand in a comment too: it can neither end one nor hold a trigraph."""
+    shown = (
+        chr(byte) if 32 <= byte < 127 and byte not in b'"\\?*' else f"\\{byte:03o}" for byte in text.encode()
+    )
+    return f'"{"".join(shown)}"'
 
 
 def _padded(matrix: Array) -> Array:

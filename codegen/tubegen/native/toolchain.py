@@ -24,6 +24,8 @@ from tubegen.files.storage import digest
 # No -ffast-math: the solver has to see NaN and infinity. The hot loops are vectorised by hand, and the
 # compiler's own vectoriser slows the short loops that remain.
 _FLAGS = ("-std=c99", "-O3", "-fno-tree-vectorize", "-ffp-contract=fast", "-fno-math-errno")
+_PORTABLE_FLAGS = ("-std=c99", "-O2", "-fno-math-errno")
+_ZIG = (sys.executable, "-m", "ziglang", "cc")
 # Clang for Windows refuses -fPIC, and has no libm to link.
 _AS_LIBRARY = ("-shared",) if sys.platform == "win32" else ("-fPIC", "-fvisibility=hidden", "-shared")
 _LIBRARIES = () if sys.platform == "win32" else ("-lm",)
@@ -62,6 +64,29 @@ def build_library(sources: Mapping[str, bytes], unit: str, flags: tuple[str, ...
             f"cannot build in {library.parent}: {error.strerror}; set TUBEGEN_CACHE_DIR to a writable folder"
         ) from None
     return library
+
+
+def portable_library(sources: Mapping[str, bytes], arguments: list[str], zig_target: str | None) -> bytes:
+    """A library for other machines: those of this one's kind, or those of `zig_target`."""
+    if zig_target:
+        command = [
+            *_ZIG,
+            "-target",
+            zig_target,
+            *_PORTABLE_FLAGS,
+            "-s",
+            "-fvisibility=hidden",
+            "-shared",
+            *arguments,
+        ]
+    else:
+        command = [*_compiler(), *_PORTABLE_FLAGS, *_AS_LIBRARY, *_words("CFLAGS"), *arguments, *_LIBRARIES]
+    with tempfile.TemporaryDirectory() as scratch:
+        return _first_built(sources, [command], Path(scratch, f"library{_SUFFIX}")).read_bytes()
+
+
+def has_zig() -> bool:
+    return find_spec("ziglang") is not None
 
 
 @contextmanager
@@ -129,10 +154,10 @@ def _compiler() -> list[str]:
     for command in [chosen] if chosen else [["cc"], ["gcc"], ["clang"]]:
         if found := shutil.which(command[0]):
             return [str(Path(found).absolute()), *command[1:]]
-    if not chosen and find_spec("ziglang"):
+    if not chosen and has_zig():
         # Zig would first spend a minute building run-time libraries that this code does not call.
         lean = ["-fno-sanitize=undefined", *["-rtlib=none"] * (sys.platform == "linux")]
-        return [sys.executable, "-m", "ziglang", "cc", *lean]
+        return [*_ZIG, *lean]
     tried = f"CC names {chosen[0]!r}, which was not found" if chosen else "cc, gcc and clang are not on PATH"
     raise BuildError(
         f"no C compiler: {tried}. Install gcc or clang, or set CC to a C99 compiler, or get one with "
@@ -141,24 +166,27 @@ def _compiler() -> list[str]:
 
 
 def _compile(sources: Mapping[str, bytes], unit: str, flags: tuple[str, ...], library: Path) -> None:
-    compiler = _compiler()
+    start = [*_compiler(), *_FLAGS, *_AS_LIBRARY, *flags]
+    commands = [[*start, *tuning, *_words("CFLAGS"), unit, *_LIBRARIES] for tuning in _TUNINGS]
     with tempfile.TemporaryDirectory(prefix=f"{library.stem}-", dir=library.parent) as scratch:
-        for relative, content in sources.items():
-            path = Path(scratch, relative)
-            path.parent.mkdir(exist_ok=True)
-            path.write_bytes(content)
-        for tuning in _TUNINGS:
-            command = [*compiler, *_FLAGS, *_AS_LIBRARY, *flags, *tuning, *_words("CFLAGS")]
-            command += [unit, "-o", library.name, *_LIBRARIES]
-            try:
-                run = subprocess.run(command, cwd=scratch, capture_output=True, text=True, errors="replace")
-            except OSError as error:
-                raise BuildError(f"cannot run the C compiler {compiler[0]}: {error.strerror}") from None
-            built = Path(scratch, library.name)
-            if run.returncode == 0 and built.exists():
-                if not library.exists():  # Windows would not replace one that another process has loaded
-                    built.replace(library)
-                return
+        built = _first_built(sources, commands, Path(scratch, library.name))
+        if not library.exists():  # Windows would not replace one that another process has loaded
+            built.replace(library)
+
+
+def _first_built(sources: Mapping[str, bytes], commands: list[list[str]], built: Path) -> Path:
+    """Writes the sources beside `built`, and tries the commands until one makes it."""
+    for relative, content in sources.items():
+        path = built.parent / relative
+        path.parent.mkdir(exist_ok=True)
+        path.write_bytes(content)
+    for command in ([*words, "-o", built.name] for words in commands):
+        try:
+            run = subprocess.run(command, cwd=built.parent, capture_output=True, text=True, errors="replace")
+        except OSError as error:
+            raise BuildError(f"cannot run the C compiler {command[0]}: {error.strerror}") from None
+        if run.returncode == 0 and built.exists():
+            return built
     raise BuildError(
         f"the C compiler made no library (exit code {run.returncode}); check CC and CFLAGS.\n"
         f"{shlex.join(command)}\n{run.stderr[-2000:]}"

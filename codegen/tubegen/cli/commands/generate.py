@@ -1,4 +1,4 @@
-"""Write a controller's C sources and Python package.
+"""Write a controller's C sources and Python package, or pack it for another tool.
 
 From a checkpoint, the learned parameters become the defaults.
 """
@@ -13,15 +13,22 @@ from tubegen.cli.controllers import (
     open_controller,
     read_problem_file,
 )
-from tubegen.cli.options import add_option, add_switch
+from tubegen.cli.options import add_option, add_repeated, add_switch
 from tubegen.cli.outcome import Outcome
+from tubegen.errors import ArgumentError
 from tubegen.files.storage import require_new, write_new
+from tubegen.targets.export import SUFFIXES, write_target
+from tubegen.targets.platforms import PLATFORMS
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     add_controller_argument(parser)
-    add_option(parser, "--output", Path, "DIR", "default: generated/NAME")
-    parser.add_argument("--precision", choices=("double", "single"), default="double", help="default: double")
+    add_option(parser, "--output", Path, "PATH", "default: generated/NAME, with a target's suffix")
+    parser.add_argument("--precision", choices=("double", "single"), help="default: double")
+    parser.add_argument("--target", choices=SUFFIXES, help="pack a control-only build for this tool")
+    add_repeated(
+        parser, "--platform", str, "NAME", f"of an FMU's binaries: {', '.join(PLATFORMS)} (default: all)"
+    )
     add_switch(parser, "--control-only", "leave out updates and gradients; keep the tables in flash")
     add_option(
         parser, "--blob", Path, "FILE", "also write the parameters to a new file, for a running target"
@@ -29,8 +36,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> Outcome:
-
-    path, blob = arguments.controller, arguments.blob
+    path, blob, target = arguments.controller, arguments.blob, arguments.target
+    if target and blob:
+        raise ArgumentError(
+            "a target is a control-only build, which takes no blob; leave out --blob or --target"
+        )
+    if not target and arguments.platform:
+        raise ArgumentError("--platform needs --target fmu")
     source: tubegen.Problem | tubegen.Loop | tubegen.Controller
     if blob or not is_problem_file(path):
         source, _ = open_controller(path)
@@ -38,10 +50,15 @@ def run(arguments: argparse.Namespace) -> Outcome:
     else:  # needs no C compiler
         source = read_problem_file(path)
         name, parameters = source.name, b""
+    if target:
+        output = arguments.output or Path("generated", name + SUFFIXES[target])
+        notes = write_target(source, output, target, arguments.precision, arguments.platform)
+        result = {"name": name, "target": target, "path": output, "notes": notes}
+        return Outcome(result, "\n".join([f"Exported {name} to {output}", *notes]))
     if blob:
         require_new(blob)
-    output = arguments.output or Path("generated", name)
-    folder = tubegen.generate(source, output, arguments.precision, control_only=arguments.control_only)
+    output, precision = arguments.output or Path("generated", name), arguments.precision or "double"
+    folder = tubegen.generate(source, output, precision, control_only=arguments.control_only)
     lines = [f"Generated {name} in {folder}"]
     if blob:
         lines.append(f"Wrote {write_new(blob, parameters)}")

@@ -1,0 +1,1 @@
+"""Packs the generated library for other tools."""
