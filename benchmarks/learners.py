@@ -112,7 +112,8 @@ def trial(name: str, discount: float, options: argparse.Namespace) -> dict[str, 
     cost = env.costs if isinstance(env, ModelPlant) else None
     tuning = tubegen.tune(tuned, half, references=log.references[: steps // 2], cost=cost, seed=seed)
     results["Offline tuning"] = covering(tuned) | {"solves": tuning.report.solves / (steps // 2)}
-    results["Long search"] = covering(long_search(learners["Replay learning"], case, options.replays, seed))
+    found = long_search(learners["Replay learning"], case, options.replays, seed)
+    results["Long search"] = covering(found) | {"solves": options.replays * SEARCH_STEPS / steps}
     return {"plant": name, "discount": discount, "results": results}
 
 
