@@ -86,6 +86,10 @@ def test_a_log_that_is_short_for_its_plant_warns_in_python_too():
     assert caught[0].filename == __file__
 
 
+def test_a_log_of_few_rows_warns_however_quick_its_plant():
+    assert f"{UNSTEADY}: it has fewer than 200 rows" in warnings_of(steady_log(150))
+
+
 def test_a_stretch_that_is_unlike_the_rest_is_named():
     log = steady_log()
     log["y"][680:] += 0.3 * np.sign(np.sin(np.arange(120)))

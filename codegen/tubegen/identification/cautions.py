@@ -14,6 +14,7 @@ from tubegen.loops.plant import Plant
 from tubegen.problem import control
 
 _LEAST_MOVES = 5
+_LEAST_ROWS = 10 * LOOK_AHEADS[-1]
 _LEAST_RISE_TIMES = 10
 _LEAST_FRESH_ERRORS = 15
 _MOST_MISSES, _MOST_MISSES_OF_A_FIFTH = 0.03, 0.15
@@ -85,6 +86,8 @@ def _shortness(plant: Plant, fits: Mapping[str, OutputFit], trace: Trace, effect
             f"it lasts {length:.4g}, which is less than {_LEAST_RISE_TIMES} times the {slowest[0]:.3g} that "
             f"{slowest[1]} takes to answer {slowest[2]}"
         )
+    if len(trace.logged) < _LEAST_ROWS:
+        yield f"it has fewer than {_LEAST_ROWS} rows, in which a slow drift can hide"
     if np.isnan(trace.held_out[-1]).all():
         yield f"no run is long enough to check the model {LOOK_AHEADS[-1]} steps ahead"
     if min(_move_counts(trace)) < _LEAST_MOVES:
