@@ -51,9 +51,12 @@ class Target:
 
 @dataclass(frozen=True)
 class Report:
+    """`times` has the tables behind the ratios. They are printed, and left off the page."""
+
     tables: list[str]
     targets: list[Target] = field(default_factory=list)
     plot: Figure | None = None
+    times: list[str] = field(default_factory=list)
 
     def __str__(self) -> str:
         return "\n\n".join([*self.tables, *([target_table(self.targets)] if self.targets else [])])

@@ -70,7 +70,7 @@ def main() -> None:
         print(f"\n## {name}\n", flush=True)
         start = time.perf_counter()
         report = import_module(f"sections.{name}").measure(Effort(arguments.quick))
-        print(report, flush=True)
+        print(*report.times, report, sep="\n\n", flush=True)
         print(f"{name} took {time.perf_counter() - start:.0f} s", file=sys.stderr)
         targets += report.targets
         if arguments.write:

@@ -43,7 +43,9 @@ def measure(effort: Effort) -> Report:
             rows.append([_WORK[job], states, facets, before, now, f"{gap:.0e}"])
             work = f"{_WORK[job]}, {_COMMIT} / now, {states} states, {facets} facets"
             targets.append(Target(work, "at least", least, before / now))
-    return Report([table(("Work", "States", "Facets", f"{_COMMIT}, ms", "Now, ms", "Gap"), rows)], targets)
+    return Report(
+        [], targets, times=[table(("Work", "States", "Facets", f"{_COMMIT}, ms", "Now, ms", "Gap"), rows)]
+    )
 
 
 def _exported(folder: Path) -> Path:

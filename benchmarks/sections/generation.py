@@ -42,7 +42,7 @@ def measure(effort: Effort) -> Report:
         Target("Generate and build, cvxpygen / tubegen", "at least", 5, theirs / ours),
         Target("CasADi modules imported by loading", "at most", 0, casadi_modules),
     ]
-    return Report([table(("Work", "Seconds"), rows)], targets)
+    return Report([], targets, times=[table(("Work", "Seconds"), rows)])
 
 
 def _tubegen() -> Iterator[float]:

@@ -14,7 +14,7 @@ def measure(effort: Effort) -> Report:
         for name, _, solve, gradient, _ in rows
     ]
     header = ("Problem", "Parameters", "Mean solve, µs", "Mean gradient, µs", "Worst gradient, µs")
-    return Report([table(header, rows)], targets)
+    return Report([], targets, times=[table(header, rows)])
 
 
 def _row(name: str, effort: Effort) -> tuple[str, int, float, float, float]:

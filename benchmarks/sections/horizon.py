@@ -30,7 +30,7 @@ def measure(effort: Effort) -> Report:
             Target(f"Source size, long / short, {name}", "at most", 1.001, sizes[1] / sizes[0]),
         ]
     header = ("Problem", "Horizon", "Mean active rows", "Mean solve, µs", "C source, bytes")
-    return Report([table(header, rows)], targets)
+    return Report([], targets, times=[table(header, rows)])
 
 
 def _seconds(mpc: tubegen.Controller, loop: Queries) -> Array:

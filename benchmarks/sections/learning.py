@@ -35,8 +35,9 @@ def measure(effort: Effort) -> Report:
     ]
     fastest = min((t.mean() for t in times[1:] if np.isfinite(t).all()), default=np.nan)
     return Report(
-        [table(("Learner", "Steps", "Mean, µs", "Median, µs", "Worst, µs"), rows)],
+        [],
         [Target("Learning step, mpcrl / tubegen", "at least", 60, fastest / times[0].mean())],
+        times=[table(("Learner", "Steps", "Mean, µs", "Median, µs", "Worst, µs"), rows)],
     )
 
 

@@ -72,7 +72,7 @@ def measure(effort: Effort) -> Report:
         Target("From Python", "at least", 8, float(theirs.from_python.mean() / ours.from_python.mean())),
         Target("Minutes to generate and build the Shell loop", "at most", 1, seconds / 60),
     ]
-    return Report(tables, targets)
+    return Report([], targets, times=tables)
 
 
 def _lags(

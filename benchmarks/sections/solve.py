@@ -77,7 +77,7 @@ def _race(mpc: tubegen.Controller, queries: Queries, effort: Effort) -> tuple[Ra
 
 
 def _rehearsed(run: Callable[[Queries], Timing], queries: Queries) -> Timing:
-    """Otherwise the first step would time how much of a solver's code the other has pushed out of the cache."""
+    """Otherwise the first step would time the code that the other solver has pushed out of the cache."""
     run(Queries(queries.states[:1], queries.references[:1]))
     return run(queries)
 

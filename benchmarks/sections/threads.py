@@ -16,7 +16,9 @@ _REPEATS = {"linear": 100, "masses12": 30}
 def measure(effort: Effort) -> Report:
     rows = [_row(name, effort) for name in _REPEATS]
     targets = [Target(f"One thread / two, {name}", "at least", 1.7, one / two) for name, _, one, two in rows]
-    return Report([table(("Problem", "States", "One thread, ms", "Two threads, ms"), rows)], targets)
+    return Report(
+        [], targets, times=[table(("Problem", "States", "One thread, ms", "Two threads, ms"), rows)]
+    )
 
 
 def _row(name: str, effort: Effort) -> tuple[str, int, float, float]:

@@ -2,6 +2,7 @@
 
 from functools import partial, reduce
 from importlib.util import find_spec
+from itertools import chain
 
 import tubegen
 from loops import PROBLEMS, closed_loop
@@ -22,9 +23,17 @@ def measure(effort: Effort) -> Report:
 
     names = ("linear", "masses6") if effort.quick else PROBLEMS
     with tinympc_peer.silenced():
-        rows = [row for name in names for row in _rows(name, effort)]
+        found = {name: _rows(name, effort) for name in names}
         taken_off = f"Taken off each of TinyMPC's times: {figure(1e6 * tinympc_peer.overhead())} µs."
-    return Report([table(_HEADER, rows), taken_off])
+    header = ("Problem", *(f"Gap {gap:.0e}" for gap in _GAPS), "Without terminal rows")
+    summary = table(header, [[name, *_summary(*rows)] for name, rows in found.items()])
+    return Report([summary], times=[table(_HEADER, chain(*found.values())), taken_off])
+
+
+def _summary(ours: list[object], *theirs: list[object]) -> list[object]:
+    """The ratio at each accuracy, and how far dropping the terminal rows alone moves an action."""
+    ratios = [row[-1] for row in theirs if row[-1] != ""]
+    return [*ratios, *["not reached"] * (len(_GAPS) - len(ratios)), ours[_HEADER.index("With rows")]]
 
 
 def _rows(name: str, effort: Effort) -> list[list[object]]:

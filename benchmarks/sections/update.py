@@ -50,4 +50,4 @@ def measure(effort: Effort) -> Report:
         contenders[f"highspy, {name} simplex, {tube.programs} LPs"] = partial(in_highs, tube)
     times = [1e6 * seconds.mean() for seconds in best_of(effort.passes, *contenders.values())]
     target = Target("Update, highspy / tubegen in C", "at least", 300, min(times[2:]) / times[0])
-    return Report([table(("Update", "µs"), zip(contenders, times, strict=True))], [target])
+    return Report([], [target], times=[table(("Update", "µs"), zip(contenders, times, strict=True))])
