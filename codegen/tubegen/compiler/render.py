@@ -87,7 +87,6 @@ def _shorthands(build: Build) -> dict[str, object]:
         "tube_has_slopes": problem.blocks.vary("A", "B", "K", *DISTURBANCE_BLOCKS) and not problem.replay,
         "keeps_directions": layout.support != "facets" or layout.closed_loop_varies,
         "has_tableau": has_tableau(build),
-        "has_filter": _has_filter(build),
         "has_pairs": has_pairs(build),
         "keeps_evidence": keeps_evidence(build),
         "dense_model": layout.is_dense,
@@ -96,11 +95,6 @@ def _shorthands(build: Build) -> dict[str, object]:
         "model_rows": _padded(model),
         "parameter_shapes": {name: problem.blocks[name].shape for name in problem.learn},
     }
-
-
-def _has_filter(build: Build) -> bool:
-    problem = build.source.problem
-    return bool(problem.horizon * problem.B.shape[1] > build.lengths.STORED_ROWS)
 
 
 def _headers(build: Build) -> list[str]:
@@ -120,8 +114,10 @@ def _headers(build: Build) -> list[str]:
         (full and problem.terminal_set, "tube/tracking" if tracking else "tube/terminal"),
         (build.lengths.LEAP is not None, "qp/leaps"),
         (True, "qp/feedforward qp/terminal_rows qp/rows qp/free_tail qp/tolerance qp/stored_factor"),
-        (_has_filter(build), "qp/filter_factor"),
-        (True, "qp/factor qp/working_set qp/scores qp/active_set qp/ranking qp/mpc qp/fallback"),
+        (
+            True,
+            "qp/filter_factor qp/factor qp/working_set qp/scores qp/active_set qp/ranking qp/mpc qp/fallback",
+        ),
         (full, "qp/riccati qp/priorities qp/tail_gramians qp/exploration tube/update tube/blob"),
         (full, "derivatives/tube_slopes derivatives/sensitivity"),
         (is_loop, "loop/signals loop/loop_limits loop/predictor loop/references loop/step"),
