@@ -1,5 +1,6 @@
 """Solves against DAQP, in closed loop and with many active rows, in C and from Python."""
 
+import copy
 from collections.abc import Callable
 from functools import partial, reduce
 from statistics import geometric_mean
@@ -19,6 +20,7 @@ from tubegen.bench.tables import table
 # In the actions' own units. DAQP meets its rows to 1e-6.
 _AGREEMENT = 1e-4
 _MEAN, _WORST, _PYTHON = "Mean", "Worst", "From Python"
+_MOVING = ("aircraft", "masses12")
 Ratios = dict[str, float]
 
 
@@ -30,7 +32,10 @@ def measure(effort: Effort) -> Report:
         f"{name}, busy": _race(built[name], busy_queries(built[name], effort.steps), effort) for name in BUSY
     }
     races = calm | busy
-    rows = [[name, *ratios.values(), *facts] for name, (ratios, facts) in races.items()]
+    moving = {
+        f"{name}, moving": _race(built[name], _swaying(built[name], effort), effort) for name in _MOVING
+    }
+    rows = [[name, *ratios.values(), *facts] for name, (ratios, facts) in (races | moving).items()]
     header = ("Workload", *races["linear"][0], "tubegen's mean, µs", "Iterations", "Gap")
 
     def least(kind: str, names: list[str]) -> float:
@@ -44,8 +49,18 @@ def measure(effort: Effort) -> Report:
         Target("Worst step, least", "at least", 3, least(_WORST, [*races])),
         Target("From Python, least", "at least", 8, least(_PYTHON, [*races])),
     ]
-    bars = {kind: {name: races[name][0][kind] for name in races} for kind in (_MEAN, _WORST, _PYTHON)}
+    bars = {
+        kind: {name: race[0][kind] for name, race in (races | moving).items()}
+        for kind in (_MEAN, _WORST, _PYTHON)
+    }
     return Report([table(header, rows)], targets, speed_ratios(bars))
+
+
+def _swaying(mpc: tubegen.Controller, effort: Effort) -> Queries:
+    """The closed loop's states, with a reference that is new at every step."""
+    loop = closed_loop(mpc, effort.steps)
+    sway = 1e-3 * np.outer(np.sin(np.arange(len(loop))), np.eye(1, loop.references.shape[1]))
+    return Queries(loop.states, loop.references + sway)
 
 
 def _race(mpc: tubegen.Controller, queries: Queries, effort: Effort) -> tuple[Ratios, list[float | str]]:
@@ -54,7 +69,7 @@ def _race(mpc: tubegen.Controller, queries: Queries, effort: Effort) -> tuple[Ra
 
     def best(cold: bool, passes: int) -> list[Timing]:
         form = partial(peers.Daqp, dense, cold)
-        contenders = partial(tubegen_pass, mpc, cold=cold), partial(peer_pass, form)
+        contenders = lambda loop: tubegen_pass(copy.copy(mpc), loop, cold), partial(peer_pass, form)
         rounds = [[_rehearsed(contender, queries) for contender in contenders] for _ in effort.rounds(passes)]
         return [reduce(Timing.best, timings) for timings in zip(*rounds, strict=True)]
 

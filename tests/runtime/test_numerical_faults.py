@@ -196,3 +196,25 @@ def test_a_huge_bound_does_not_hide_the_others_from_the_identity():
     )
     with pytest.raises(ValueError, match="another problem"):
         second.load_blob(first.to_blob())
+
+
+def test_a_solve_that_overflowed_hides_no_row_after_an_update(default_flags):
+    noise = tubegen.Polytope.box([-0.001] * 2, [0.001] * 2)
+    mpc = tubegen.compile(cart(horizon=6, H=np.eye(3), disturbance=noise, learn=("m", "c")))
+    clean = copy.copy(mpc)
+    assert mpc.solve_batch([[1.79e308] * 2]).status[0] == "numerical_failure"
+    for each in (mpc, clean):
+        each.update(c=[-1, -2, -0.5, -1, -2, -0.5])  # far fewer terminal rows
+    states = np.random.default_rng(0).uniform(-1, 1, (300, 2)) * [1, 2]
+    ours, expected = mpc.solve_batch(states), clean.solve_batch(states)
+    assert (ours.status == expected.status).all() and ours.action == pytest.approx(expected.action, abs=1e-6)
+
+
+def test_the_first_action_after_slack_keeps_no_rounding_of_the_penalty():
+    limits = tubegen.Constraints.bounds(state=([-1, -0.5], [1, 0.5]), action=(-1, 1))
+    noise = tubegen.Polytope.box([-0.001] * 2, [0.001] * 2)
+    mpc = tubegen.compile(cart(horizon=40, constraints=limits, disturbance=noise), "single")
+    before = mpc.act([0.01, 0])
+    for speed in np.linspace(0.61, 0.9, 30):
+        assert mpc.solve([0.5, speed]).status == "relaxed"
+        assert mpc.act([0.01, 0]) == pytest.approx(before, abs=1e-3)
