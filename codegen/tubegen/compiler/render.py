@@ -102,8 +102,8 @@ def _headers(build: Build) -> list[str]:
     problem, full, is_loop = build.source.problem, build.tables is None, build.closed is not None
     tracking, can_move_limits = problem.terminal_set == "tracking", full or is_loop
     groups = (
-        (True, "names numerics/precision data tables numerics/packs numerics/vectors numerics/matrices"),
-        (True, "kernels qp/stage"),
+        (True, "names numerics/precision numerics/flash data tables"),
+        (True, "numerics/packs numerics/vectors numerics/matrices kernels qp/stage"),
         (can_move_limits, "numerics/simplex tube/action_bounds"),
         (can_move_limits and tracking, "tube/steady"),
         (has_tableau(build), "numerics/tableau"),
