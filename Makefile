@@ -32,6 +32,7 @@ bench: $(VENV)/.installed-bench
 
 footprint: $(VENV)/.installed-dev
 	$(BIN)/python tests/support/target.py
+	PYTHONPATH=tests/support $(BIN)/python tests/targets/avr.py
 
 # Without it, `make test` skips the tests of tubegen.torch.
 install-torch: $(VENV)/.installed-dev

@@ -17,6 +17,10 @@ from tubegen.cli import main
         ({"target": "simulink"}, "target must be one of 'fmu'"),
         ({"precision": "single"}, "double precision only"),
         ({"platforms": ["win32"]}, "a platform must be one of 'linux64'"),
+        ({"target": "mex", "platforms": []}, "an option of the target 'fmu'"),
+        ({"board": "mega"}, "an option of the target 'arduino'"),
+        ({"target": "arduino", "board": "giga"}, "board must be one of 'uno'"),
+        ({"target": "arduino", "board": "mega", "precision": "double"}, "has no double precision"),
         ({"platforms": 3}, "a list of names"),
     ],
 )

@@ -29,23 +29,29 @@ def project_of(build: Build, library: Mapping[str, str]) -> Project:
     self_test = (
         loop_self_test(loop, build.closed, *solved) if loop and build.closed else problem_self_test(*solved)
     )
-    return Project(
-        self_test, _footprint(build, library[f"{problem.name}.h"] + library["internal/workspace.h"])
-    )
+    return Project(self_test, footprint_of(build, library))
 
 
-def _footprint(build: Build, headers: str) -> Footprint:
-    """The workspace's size, from its own declaration, and estimates of the stack."""
-    problem, set_size = build.source.problem, build.layout.set_size
-    code = re.sub(r"(?s)/\*.*?\*/", "", headers)
+def workspace_bytes(name: str, library: Mapping[str, str], on_avr: bool = False) -> int:
+    """From the workspace's own declaration."""
+    code = re.sub(r"(?s)/\*.*?\*/", "", library[f"{name}.h"] + library["internal/workspace.h"])
     code = re.sub(r"(?s)typedef enum \{.*?\}", "typedef int", code)
+    if on_avr:
+        code = re.sub(r"\bint\b", "int16_t", code).replace("unsigned long", "uint32_t")
     declarations = cffi.FFI()
     declarations.cdef(
         "\n".join(
             re.findall(r"(?m)^#define \w+ \d+\s*$", code)
-            + re.findall(r"(?s)typedef (?:float|double|int) \w+;|typedef struct \{.*?\} \w+;", code)
-        )
+            + re.findall(r"(?s)typedef (?:float|double|int|int16_t) \w+;|typedef struct \{.*?\} \w+;", code)
+        ),
+        packed=on_avr,
     )
+    return int(declarations.sizeof(f"{name}_workspace"))
+
+
+def footprint_of(build: Build, library: Mapping[str, str]) -> Footprint:
+    """The workspace's size, and estimates of the stack."""
+    problem, set_size = build.source.problem, build.layout.set_size
     nx, nu = problem.B.shape
     nz, rows, real = nx + nu + 8, len(problem.constraints.c) + 1, 4 if build.precision.is_single else 8
     solving = 16 * nz
@@ -54,4 +60,4 @@ def _footprint(build: Build, headers: str) -> Footprint:
         width = problem.Bw.shape[1] + 8
         updating += 2 * width * (set_size + 8 + 5 * width * has_pairs(build))
     stacks = (128 * -(-size // 128) for size in (768 + real * solving, 1536 + real * (solving + updating)))
-    return Footprint(declarations.sizeof(f"{problem.name}_workspace"), *stacks)
+    return Footprint(workspace_bytes(problem.name, library), *stacks)

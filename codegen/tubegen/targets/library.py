@@ -1,6 +1,6 @@
 """What every target has of the controller: its C library, and what to say of it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from tubegen.compiler.build import Build
 from tubegen.compiler.render import filled, library_files
@@ -20,6 +20,7 @@ class Library:
             if path.endswith((".c", ".h")) and not path.startswith("python/")
         }
         self.key = digest("".join(self.sources.values()).encode())[:32]
+        self.signals = _signals(build)
         self.sampling_time = (loop.plant if loop else build.source.problem).sampling_time
 
     def filled(self, target: str, templates: Mapping[str, str], **more: object) -> dict[str, str]:
@@ -31,3 +32,11 @@ class Library:
             statuses=[status.value for status in STATUSES],
             **more,
         )
+
+
+def _signals(build: Build) -> dict[str, Sequence[str]]:
+    """The names in each kind of array."""
+    problem, loop = build.source.problem, build.closed
+    if not loop:
+        return {"state": problem.state_names, "action": problem.action_names}
+    return {"sensor": loop.sensors, "output": loop.outputs, "measured": loop.measured, "input": loop.inputs}

@@ -17,6 +17,7 @@ from tubegen.cli.options import add_option, add_repeated, add_switch
 from tubegen.cli.outcome import Outcome
 from tubegen.errors import ArgumentError
 from tubegen.files.storage import require_new, write_new
+from tubegen.targets.boards import BOARDS
 from tubegen.targets.export import SUFFIXES, write_target
 from tubegen.targets.platforms import PLATFORMS
 
@@ -24,11 +25,14 @@ from tubegen.targets.platforms import PLATFORMS
 def configure(parser: argparse.ArgumentParser) -> None:
     add_controller_argument(parser)
     add_option(parser, "--output", Path, "PATH", "default: generated/NAME, with a target's suffix")
-    parser.add_argument("--precision", choices=("double", "single"), help="default: double")
+    parser.add_argument(
+        "--precision", choices=("double", "single"), help="default: double, but single for Arduino"
+    )
     parser.add_argument("--target", choices=SUFFIXES, help="pack a control-only build for this tool")
     add_repeated(
         parser, "--platform", str, "NAME", f"of an FMU's binaries: {', '.join(PLATFORMS)} (default: all)"
     )
+    parser.add_argument("--board", choices=BOARDS, help="refuse an Arduino library that is too large for it")
     add_switch(parser, "--control-only", "leave out updates and gradients; keep the tables in flash")
     add_option(
         parser, "--blob", Path, "FILE", "also write the parameters to a new file, for a running target"
@@ -41,8 +45,8 @@ def run(arguments: argparse.Namespace) -> Outcome:
         raise ArgumentError(
             "a target is a control-only build, which takes no blob; leave out --blob or --target"
         )
-    if not target and arguments.platform:
-        raise ArgumentError("--platform needs --target fmu")
+    if not target and (arguments.platform or arguments.board):
+        raise ArgumentError("--platform needs --target fmu, and --board needs --target arduino")
     source: tubegen.Problem | tubegen.Loop | tubegen.Controller
     if blob or not is_problem_file(path):
         source, _ = open_controller(path)
@@ -52,7 +56,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
         name, parameters = source.name, b""
     if target:
         output = arguments.output or Path("generated", name + SUFFIXES[target])
-        notes = write_target(source, output, target, arguments.precision, arguments.platform)
+        notes = write_target(source, output, target, arguments.precision, arguments.platform, arguments.board)
         result = {"name": name, "target": target, "path": output, "notes": notes}
         return Outcome(result, "\n".join([f"Exported {name} to {output}", *notes]))
     if blob:
