@@ -131,7 +131,8 @@ def test_a_tuned_problem(tmp_path):
 def test_names_stay_text_and_a_replay_tube_is_never_optimal(tmp_path):
     script = """
     control = switch_controller();
-    found.names = cellfun(@double, [control.input_names, control.output_names, control.measured_names], 'UniformOutput', false);
+    names = [control.input_names, control.output_names, control.measured_names];
+    found.names = cellfun(@double, names, 'UniformOutput', false);
     [~, found.status] = control.step(60, 60, 20);
     """
     found = octave(built(awkward_replay(), tmp_path, "switch"), script)
@@ -148,7 +149,7 @@ def test_a_model_that_octave_saved(version, tmp_path):
     (tmp_path / "rig.toml").write_text(
         'name = "rig"\nhorizon = 5\noutput_weights = 1\nmove_weights = 1\n'
         '[plant]\nsampling_time = 1\ninputs = ["u"]\noutputs = ["y"]\n'
-        'A = "model.mat:A"\nB = "model.mat:B"\nC = "model.mat:C"\n'
+        'continuous = false\nA = "model.mat:A"\nB = "model.mat:B"\nC = "model.mat:C"\n'
     )
     plant = tubegen.Loop.from_file(tmp_path / "rig.toml").plant
     assert (plant.A.tolist(), plant.B.tolist(), plant.C.tolist()) == (

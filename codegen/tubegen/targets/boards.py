@@ -36,7 +36,7 @@ BOARDS = {
 }
 # With the example sketch. Those for AVR are a little above what avr-gcc 5.4 gave; the others are guesses.
 _AVR_BASE, _OTHER_BASE = Memory(33_000, 750), Memory(80_000, 6_000)
-_BYTES_PER_OPERATION, _LOOP_CODE, _AVR_STACK_PER_VARIABLE = 20, 12_000, 32
+_BYTES_PER_OPERATION, _LOOP_CODE = 20, 12_000
 # An AVR's pointers reach the first 64 kB of flash, and no one table may have more than half of that.
 _MOST_AVR_TABLES = 2**15
 
@@ -47,8 +47,7 @@ def needs(library: Library, is_avr: bool) -> Memory:
         _BYTES_PER_OPERATION * operations + _LOOP_CODE * bool(library.build.closed) + _table_bytes(library)
     )
     if is_avr:
-        stack = _AVR_STACK_PER_VARIABLE * library.build.lengths.NZ_STORED
-        base, ram = _AVR_BASE, workspace_bytes(library.name, library.sources, True) + stack
+        base, ram = _AVR_BASE, workspace_bytes(library.name, library.sources, True) + _avr_stack(library)
     else:
         footprint = footprint_of(library.build, library.sources)
         base, ram = _OTHER_BASE, footprint.workspace + footprint.solve_stack
@@ -75,6 +74,13 @@ def require_room(library: Library, board: str) -> None:
             f"the board {board} is too small: {library.name} needs about {needs(library, is_avr)}, and it "
             f"has {room}. Shorten the horizon, lengthen the sampling time or drop a limit{others}"
         )
+
+
+def _avr_stack(library: Library) -> int:
+    """Beyond the base. A loop goes deepest when its limits change."""
+    lengths, inputs = library.build.lengths, library.build.source.problem.B.shape[1]
+    changing_limits = 4 * lengths.NC * (inputs + 3) + 50 * inputs if library.build.closed else 0
+    return 32 * lengths.NZ_STORED + changing_limits
 
 
 def _table_bytes(library: Library) -> int:
