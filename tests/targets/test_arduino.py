@@ -138,3 +138,20 @@ def test_the_how_to_page(tools, tmp_path):
     (tmp_path / "sketch" / "sketch.ino").write_text(snippets("arduino", "cpp"))
     program, *_ = avr.build(tmp_path / "sketch" / "sketch.ino", tmp_path)
     assert "optimal" in avr.printed_by(program, 1)
+
+
+@pytest.mark.long
+def test_a_table_that_equals_a_constant_in_ram(tools, tmp_path):
+    """The operating point is in flash and the terminal centre in RAM. GCC would merge their zeros."""
+    plant = tubegen.Plant([[0.8]], [[0.1, 0.2, -0.3]], [[1]], noise=0.05)
+    loop = tubegen.Loop(
+        name="three", plant=plant, horizon=2, output_weights=1, move_weights=1, input_limits=(-9, 9)
+    )
+    library, steps = (
+        avr.install(loop, tmp_path),
+        closed_loop(plant, stepping(tubegen.compile(loop, "single")), 6),
+    )
+    first = "static const float zeros[3] = {}; const float *volatile kept = zeros; result[0] = *kept;"
+    run = avr.simulate_loop(library, steps, tmp_path, first)
+    np.testing.assert_allclose(run.results, [step.input for step in steps], rtol=0, atol=1e-3)
+    assert_estimates_hold(library, run)

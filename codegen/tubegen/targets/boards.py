@@ -84,6 +84,6 @@ def _avr_stack(library: Library) -> int:
 
 
 def _table_bytes(library: Library) -> int:
-    tables = re.findall(r"(?s)static const IN_FLASH [^=]*=(.*?);", "".join(library.sources.values()))
+    tables = re.findall(r"(?s)static const FLASH_TABLE [^=]*=(.*?);", "".join(library.sources.values()))
     numbers = len(re.findall(r"[\w.]\s*[,}]", "".join(tables)))
     return numbers * (4 if library.build.precision.is_single else 8)
