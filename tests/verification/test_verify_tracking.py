@@ -8,6 +8,8 @@ from test_verify import findings, overwrite
 
 import tubegen
 from cases import cart
+from tubegen.verification.exact_tube import ExactTube
+from tubegen.verification.wording import Wording
 
 BOX = tubegen.Polytope.box
 pytestmark = pytest.mark.usefixtures("unoptimised")
@@ -170,6 +172,16 @@ def test_a_loop_in_single_precision_passes_with_raised_limits(control_only, tmp_
     control = tubegen.load(tubegen.generate(oven(), tmp_path, "single", control_only=control_only))
     control.set_limits(output=([302, -np.inf], [360, 500]), input=(0, 250), move=25)
     assert findings(tubegen.verify(control)) == {}
+
+
+def test_without_a_move_limit_the_last_input_is_tried_at_its_own_size():
+    # The gain sees the last input faintly, and no limit does.
+    problem = oven(move_limits=None).problem
+    K = problem.K.copy()
+    K[0, -1] = 1e-5
+    problem = problem.replace(K=K)
+    tube = ExactTube(problem, Wording(problem), lambda: None)
+    assert tube.state_units[-1] == tube.action_units[0] <= 100
 
 
 def test_process_and_sensor_noise_are_tried_on_the_true_outputs():

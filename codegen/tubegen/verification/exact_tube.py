@@ -93,6 +93,9 @@ class ExactTube:
         self.state_units = _units(np.array(self._rows) + self.constants, self.spans)
         effects = np.vstack([constraints.D, problem.B])
         self.action_units = _units(effects[None], np.concatenate([self.spans, self.state_units]))
+        # A state that only remembers an action has that action's size, however faintly the feedback sees it.
+        remembers = ~np.hstack([problem.A, problem.A.T, problem.Bw]).any(axis=1) & problem.B.any(axis=1)
+        self.state_units[remembers] = (np.abs(problem.B) @ self.action_units)[remembers]
         width = len(stage) if self.is_tracking else len(self.rest)
         self.end_rest = stage[:width]
         self.end_units = np.concatenate([self.state_units, self.action_units])[:width]
