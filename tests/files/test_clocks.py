@@ -67,10 +67,13 @@ CLOCKS = {
 def test_any_header_gives_the_rate_and_the_gaps(read, title, is_last):
     signals = read(log_with(title, CLOCKS[title], is_last=is_last))
     assert (runs_of(signals), signals.sampling_time) == (RUNS, 2)
-    assert "times from" in str(signals) and not signals.remarks.warnings
+    assert "times from" in str(signals)
+    assert ["taken for the sampling time" in each for each in signals.remarks.warnings] == [True] * (
+        title == "x"
+    )
 
 
-@pytest.mark.parametrize("title", CLOCKS)
+@pytest.mark.parametrize("title", [title for title in CLOCKS if title != "x"])
 def test_a_log_that_is_too_slow_is_refused(read, title):
     with pytest.raises(ArgumentError, match="the log's clock steps by 2 "):
         read(log_with(title, CLOCKS[title]), sampling_time=1)
@@ -85,10 +88,33 @@ def test_the_newest_row_may_be_first(read, title):
 
 def test_numbers_that_fall_are_reversed_only_when_named(read):
     log = log_with("x", CLOCKS["x"][::-1], STEPS[::-1])
-    with pytest.raises(ArgumentError, match="'x' falls in even steps"):
-        read(log)
+    assert runs_of(signals := read(log)) == [STEPS[::-1].tolist()]
+    assert "'x' falls in even steps" in signals.remarks.warnings[0]
     assert runs_of(read(log, time_column="x")) == RUNS
     assert runs_of(read(log, time_column="")) == [STEPS[::-1].tolist()]
+
+
+@pytest.mark.parametrize("sampling_time", [0.7, 1.9, 5])
+def test_even_numbers_at_another_rate_show_the_gaps_and_are_warned_of(read, sampling_time):
+    signals = read(log_with("x", CLOCKS["x"]), sampling_time=sampling_time)
+    assert (runs_of(signals), signals.sampling_time) == (RUNS, sampling_time)
+    assert "'x' rises by 2 from row to row" in signals.remarks.warnings[0]
+
+
+@pytest.mark.parametrize("is_last", [False, True])
+@pytest.mark.parametrize("rows", [3, 4, 10, 50, 90, 300])
+def test_an_unused_ramp_costs_no_row(read, rows, is_last):
+    steps = np.arange(rows)
+    for slope in (0.003, 0.095, 0.1, 0.25, 7, -0.1, -1, -0.25):
+        for cells in (20 + slope * steps, 20 + slope * np.minimum(steps, 60)):
+            signals = read(log_with("level", cells, steps, is_last), sampling_time=0.1)
+            assert (runs_of(signals), signals.sampling_time) == ([steps.tolist()], 0.1)
+
+
+def test_a_ramp_that_ends_does_not_hide_the_gaps_of_a_counter(read):
+    steps = np.delete(np.arange(300), 200)
+    log = {"k": steps, "level": 0.3 * np.minimum(steps, 120), "heater": steps, "temp": steps}
+    assert list(map(len, read(log).runs)) == [200, 99]
 
 
 def test_a_known_step_tells_an_unknown_unit(read):

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 
 import numpy as np
@@ -59,6 +59,7 @@ class Clock:
     slack: float = 0.0  # by how many seconds a time may be off
     is_guess: bool = False  # only its even steps speak for it
     has_plain_unit: bool = True
+    doubt: str | None = None  # to warn of, if it serves
 
     @property
     def may_hide_gaps(self) -> bool:
@@ -97,11 +98,16 @@ def find_clock(sheet: Sheet, preview: Preview, step: float | None, options: LogO
         return _Candidate(sheet, column, *preview(column)).as_chosen()
     candidates = [_Candidate(sheet, i, *preview(i)) for i in sheet.header.free]
     ranked = [(clock.trust, each.rank, clock) for each in candidates if (clock := each.as_clock(step))]
-    if not ranked:
-        sheet.remarks.warnings += [each.doubt for each in candidates if each.doubt]
+    clock = min(ranked, key=lambda entry: entry[:2])[2] if ranked else None
+    if clock is None or clock.increment:
+        others = (each for each in candidates if not each.as_clock(step))
+        sheet.remarks.warnings += [doubt for each in others if (doubt := each.doubt(step))]
+    if clock is None:
         return None
-    clock = min(ranked, key=lambda entry: entry[:2])[2]
     sheet.header.taken.add(clock.column)
+    # Whoever asks for either has a clock in mind.
+    if clock.doubt and (options.time_step or options.resample):
+        return replace(clock, increment=None, doubt=None)
     return clock
 
 
@@ -122,7 +128,7 @@ def stays_a_clock(clock: Clock, times: Array) -> bool:
     """A signal may ramp for as long as the first rows last."""
     intervals = intervals_of(times)
     usual = usual_interval(intervals)
-    return not clock.is_guess or (usual != 0 and share_near(intervals, usual) >= 0.5)
+    return not clock.is_guess or (usual > 0 and share_near(intervals, usual) >= 0.75)
 
 
 def own_clocks(sheet: Sheet, preview: Preview, clock: Clock, wanted: Sequence[str]) -> list[int]:
@@ -169,9 +175,16 @@ class _Candidate:
         )
         self.rank = _TIMES.index(self._name) if self._name in _TIMES else len(_TIMES)
 
-    @property
-    def doubt(self) -> str | None:
-        """What to say of a column that may be a clock but cannot serve, if nothing else does."""
+    def doubt(self, step: float | None) -> str | None:
+        """What to say of a column that may be a clock but cannot serve, if nothing else tells the time."""
+        if direction(self._times) < 0 and self._form != "stamp":
+            is_like_one = self._is_first or self._unit_for(step)
+            if is_like_one and self._ticks and not _RAMP_WORD.search(self._name):
+                return (
+                    f"{self._shown} falls in even steps, as a clock does if the newest row is first, but the "
+                    "rows were read as they stand. If it is one, give it as --time-column"
+                )
+            return None
         is_even = len(self._intervals) >= 4 and share_near(self._intervals, self._usual) >= 0.75
         if (
             self._form != "stamp"
@@ -211,25 +224,38 @@ class _Candidate:
         return self._by_values(step) if self._usual > 0 else None
 
     def _by_values(self, step: float | None) -> Clock | None:
-        count, usual, is_falling = len(self._intervals), self._usual, direction(self._times) < 0
-        is_timely = bool(self._seconds or (suggests_time(self._title) and not _COUNT_WORD.search(self._name)))
+        if not (self._seconds or (suggests_time(self._title) and not _COUNT_WORD.search(self._name))):
+            return self._guess(step) if self._ticks and direction(self._times) > 0 else None
+        count, unit = len(self._intervals), self._unit_for(step)
+        is_clock = count >= 2 and share_near(self._intervals, self._usual) >= 0.6
+        is_clock |= count >= 10 and bool(np.mean(self._intervals > 0) >= 0.95)
+        trust = Trust.STEPS_AS_EXPECTED if unit or not step else Trust.RISES
+        return Clock(self._column, self._shown, trust, self._seconds or unit) if is_clock else None
+
+    def _guess(self, step: float | None) -> Clock:
+        """A signal may ramp just as evenly, so such a column never stops the reading."""
+        usual, unit = self._usual, self._unit_for(step)
+        guess = Clock(self._column, self._shown, Trust.RISES, unit, is_guess=True)
+        if usual == 1 or (not self._title and usual.is_integer() and unit is None):
+            return replace(guess, trust=Trust.COUNTS, seconds=None, increment=usual)
+        if unit or not step:
+            return replace(guess, trust=Trust.STEPS_AS_EXPECTED) if unit else guess
+        doubt = (
+            f"{self._shown} rises by {usual:.4g} from row to row, as a clock would, but the rows were taken "
+            f"to be {step:g} apart. If it is the clock, give it as --time-column"
+        )
+        return replace(guess, increment=usual, doubt=doubt)
+
+    @property
+    def _ticks(self) -> bool:
+        return len(self._intervals) >= 3 - self._is_first and self._usual > 0 and is_ticking(self._intervals)
+
+    def _unit_for(self, step: float | None) -> float | None:
+        """In which the rows are one step apart."""
         units = [self._seconds] if self._seconds else _USUAL_UNITS
-        unit = next((each for each in units if step and abs(usual * each - step) <= JITTER * step), None)
-        if is_timely:
-            is_clock = count >= 2 and share_near(self._intervals, usual) >= 0.6
-            is_clock |= count >= 10 and bool(np.mean(self._intervals > 0) >= 0.95)
-        else:
-            is_clock = count >= 3 - self._is_first and is_ticking(self._intervals)
-        if not is_clock:
-            return None
-        is_row_number = not self._title and usual.is_integer() and unit is None
-        if not is_timely and (usual == 1 or is_row_number):
-            counter = Clock(self._column, self._shown, Trust.COUNTS, increment=usual, is_guess=True)
-            return None if is_falling else counter
-        if is_falling and not (is_timely or self._is_first or unit):
-            return None
-        trust = Trust.STEPS_AS_EXPECTED if unit or (is_timely and not step) else Trust.RISES
-        return Clock(self._column, self._shown, trust, self._seconds or unit, is_guess=not is_timely)
+        return next(
+            (each for each in units if step and abs(self._usual * each - step) <= JITTER * step), None
+        )
 
     def _rough(self) -> Clock | None:
         """Stamps that are too coarse or too late to show each step."""

@@ -15,12 +15,6 @@ def put_in_order(rows: Rows, names: Sequence[str], remarks: Remarks) -> None:
         _widen(rows, names)
         remarks.notes.append("the signals' rows were matched by their times")
     elif rows.clock and direction(rows.times) < 0:
-        # A quantity that runs out falls just so.
-        if rows.clock.is_guess:
-            raise ArgumentError(
-                f"{rows.clock.title} falls in even steps, as a clock does if the newest row is first. If so, "
-                "give it as time_column (--time-column), and otherwise give ''"
-            )
         rows.select(slice(None, None, -1))
         remarks.notes.append("the newest row is first, so the rows were reversed")
 

@@ -51,6 +51,8 @@ class Table:
             raise ArgumentError(f"{option} needs a time column; name it with time_column (--time-column)")
         if self.clock and self.clock.note:
             self.remarks.notes.append(self.clock.note)
+        if self.clock and self.clock.doubt:
+            self.remarks.warnings.append(self.clock.doubt)
 
     @property
     def intervals(self) -> Array:
@@ -97,7 +99,9 @@ class Table:
         elif kind == "counter":  # a frame's row numbers fall once its rows are reversed
             counts = (after - before) * (direction(entries.astype(float)) or 1)
             self.cut(_BOUNDARY, counts < 0)
-            if self.clock and self.clock.may_hide_gaps and usual_interval(counts) == 1:
+            if self.clock is None and usual_interval(counts) == 1:
+                self.cut("a jump in time", counts != 1)
+            elif self.clock and self.clock.may_hide_gaps and usual_interval(counts) == 1:
                 self._miscounted |= counts != 1
         elif self._options.blank_rows == "gap":
             self.cut("a blank row", before != after)

@@ -13,7 +13,6 @@ from tubegen.errors import ArgumentError
 from tubegen.files.cell_times import DAY
 from tubegen.files.cells import counted
 from tubegen.files.intervals import JITTER, usual_interval, without_jitter
-from tubegen.files.log_clock import NO_CLOCK
 from tubegen.files.log_header import is_column_number, without_unit
 from tubegen.files.log_options import LogOptions
 from tubegen.files.log_sheet import Remarks
@@ -129,13 +128,19 @@ def _follow_clock(
     if clock.increment or not table.joined.any():
         return given
     logged = without_jitter(table.intervals)
-    if given and is_comparable and abs(given - logged) > _CLOCK_TOLERANCE * logged:
+    is_off = given is not None and is_comparable and abs(given - logged) > _CLOCK_TOLERANCE * logged
+    if clock.is_guess and (is_off or not given) and not options.time_step:
+        taken = f"the sampling time stays {given:g}" if given else "that was taken for the sampling time"
+        table.remarks.warnings.append(
+            f"{clock.title} rises by {logged:g} from row to row, as a clock would, and {taken}. If it is the "
+            "clock, give it as time_column (--time-column), and otherwise give ''"
+        )
+    elif given and is_off:
         cures = ["set resample (--resample)"] * (given > logged) + ["use the log's own sampling time"]
         unit = "" if clock.seconds else f". If the clock is not in seconds, also give time_step {logged:g}"
         raise ArgumentError(
             f"sampling_time is {given:g}, but the log's clock steps by {logged:g}"
             f"{' seconds' if clock.seconds else ''} in {clock.title}; {', or '.join(cures)}{unit}"
-            + (f". {NO_CLOCK}" if clock.is_guess else "")
         )
     return given or logged
 
