@@ -102,6 +102,14 @@ def test_errors_that_wander_slowly(found):
     assert re.search(r"the errors change so slowly that it has only about \d independent ones", said)
 
 
+@pytest.mark.parametrize("period", [10, 200])
+def test_a_measured_disturbance_that_has_shown_few_of_its_values(period):
+    log = steady_log(400) | {"room": np.sin(2 * np.pi * np.arange(400) / period)}
+    log["room"] += 0.05 * np.random.default_rng(1).normal(size=400)
+    log["y"] += lag(log["room"], pole=0.6)
+    assert ("room changes so slowly" in warnings_of(log, measured="room")) == (period == 200)
+
+
 def test_runs_that_are_too_short_to_check_on():
     log = steady_log(240) | {"run": np.arange(240) // 8}
     assert "no run is long enough to check the model 20 steps ahead" in warnings_of(log)
@@ -131,7 +139,9 @@ def test_the_replay_tube_stands_in_aloud_and_a_slower_pace_is_offered(run):
     log["y"] += lfilter([1], [1, -0.9], np.random.default_rng(1).normal(0, 0.02, 1200))
     code, said = run(log, *limits)
     loop = tubegen.Loop.from_file("loop.toml")
-    assert (code, said["tube"], loop.tube, loop.plant.residual_margin) == (0, "replay", "replay", 0.2)
+    assert (code, said["tube"], loop.tube, loop.plant.residual_margin) == (1, "replay", "replay", 0.2)
+    assert "--tube replay" in said["error"]
+    assert run(log, *limits, "--tube", "replay", "-o", "asked.toml")[0] == 0
     assert "is no proof" in said["warnings"][-1]
     code, refused = run(log, *limits, "--tube", "worst-case", "-o", "proof.toml")
     assert code == 1 and "The replay tube would fit" in refused["error"]
@@ -148,6 +158,23 @@ def test_a_tube_is_narrowed_only_aloud_and_never_against_a_given_margin():
     assert narrowed.residual_margin < 0.2 == whole.residual_margin
     assert narrowed.noise.m.tolist() == whole.noise.m.tolist()
     assert sum("of the log itself leaves the tube" in str(each.message) for each in caught) == 1
+
+
+def test_a_limit_that_was_given_for_an_output_succeeds_only_with_a_proof_or_on_request(run):
+    log = steady_log(200, noise=0.002)
+    log["y"][[50, 150]] += [4, -4]
+    results = [
+        run(log, *flags.split(), "-o", f"loop{index}.toml")
+        for index, flags in enumerate(
+            ["--limit u=-1:1", "--limit y=-4:4", "--limit y=-4:4 --tube replay", "--limit y=-40:40"]
+        )
+    ]
+    assert [(code, said["ok"], said["tube"]) for code, said in results] == [
+        (0, True, "replay"),
+        (1, False, "replay"),
+        (0, True, "replay"),
+        (0, True, "worst-case"),
+    ]
 
 
 def test_the_report_keeps_names_as_text_and_replaces_no_other_file(tmp_path):

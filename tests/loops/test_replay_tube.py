@@ -316,6 +316,17 @@ def test_bad_arguments_name_their_cause(make, message):
         make()
 
 
+@pytest.mark.parametrize("margin", [-0.5, 0.0])
+def test_a_narrowed_tube_is_named_wherever_it_goes(margin, tmp_path, unoptimised):
+    loop = lag([1, -1, 1, -1, 4, -4, 1, -1, 1, -1], residual_margin=margin)
+    loop.to_file(tmp_path / "lag.toml")
+    folder = tubegen.generate(tubegen.Loop.from_file(tmp_path / "lag.toml"), tmp_path / "lag")
+    texts = [path.read_text() for path in (tmp_path / "lag.toml", folder / "README.md", folder / "lag.h")]
+    texts.append(tubegen.verify(loop)["certified"].detail)
+    assert all("proof" in text and ("narrowe" in text) == (margin < 0) for text in texts)
+    assert ("% of that log leaves it" in texts[-1]) == (margin < 0)
+
+
 def test_residuals_stay_only_with_their_model():
     plant = lag([1, -2, 3]).plant
     assert np.ravel(plant.noise.bounding_box) == pytest.approx([-2.4, 3.6])

@@ -8,7 +8,7 @@ import tubegen
 from tubegen.cli.deadline import deadline
 from tubegen.cli.outcome import Outcome
 from tubegen.loops.loop import Loop
-from tubegen.loops.residuals import own_miss_rate
+from tubegen.loops.residuals import narrowness, own_miss_rate
 from tubegen.loops.room import setpoint_ranges, signal_rooms
 from tubegen.loops.stored import loop_of
 from tubegen.problem.problem import Problem
@@ -51,11 +51,9 @@ def check_loop(given: Loop | LoopController, path: Path) -> Outcome:
         )
     rows, memory = len(control.terminal_set.m), control.engine.workspace_bytes
     lines += [*held, _FITS[loop.tube]]
-    if problem.replay and plant.residual_margin < 0:
-        data["own_miss_rate"] = rate = own_miss_rate(loop)
-        lines.append(
-            f"Warning: the margin is negative, so up to {rate:.1%} of the log itself leaves the tube."
-        )
+    if warning := narrowness(loop):
+        data["own_miss_rate"] = own_miss_rate(loop)
+        lines.append(f"Warning: {warning}.")
     lines += [f"Terminal set: {rows} rows", f"Memory: {memory} bytes of workspace"]
     found = {"limits": [asdict(room) for room in rooms], "setpoint_ranges": ranges}
     fit = Outcome({**data, **found, "terminal_rows": rows, "memory_bytes": memory}, "\n".join(lines))

@@ -65,6 +65,7 @@ def _shorthands(build: Build) -> dict[str, object]:
         "steady": build.tightening.tracking and _steady(build.tightening.tracking),
         "tube": Tube(problem),
         "replay": bool(problem.replay),
+        "is_narrowed": source.loop is not None and source.loop.plant.residual_margin < 0,
         "replayed": _with_a_column(build.tightening.replayed) if problem.replay else None,
         "constant_rows": constant_rows(problem) if len(problem.constraints.c) else np.zeros((1, nx)),
         "has_lasting_modes": problem.modes.lasting.any(),

@@ -16,6 +16,7 @@ from tubegen.problem import control
 _LEAST_MOVES = 5
 _LEAST_ROWS = 10 * LOOK_AHEADS[-1]
 _LEAST_RISE_TIMES = 10
+_LEAST_EFFECT = 3  # in one-step errors
 _LEAST_FRESH_ERRORS = 15
 _MOST_MISSES, _MOST_MISSES_OF_A_FIFTH = 0.03, 0.15
 _USUAL_SWING = 2.5  # in root mean squares
@@ -30,7 +31,11 @@ def cautions(
     spreads = trace.logged.readings.std(axis=0)
     noisy = [fit.one_step_error > 1e-6 * spread for fit, spread in zip(fits.values(), spreads, strict=True)]
     effects = _effects(plant, fits, trace)
-    reasons = [*_shortness(plant, fits, trace, effects), *_unsteadiness(misses, trace, noisy)]
+    reasons = [
+        *_shortness(plant, fits, trace, effects),
+        *_unsteadiness(misses, trace, noisy),
+        *_slow_loads(plant, trace, effects),
+    ]
     if reasons and any(noisy):
         yield (
             f"the log is too short or too unsteady for its tube to hold: {'; '.join(reasons)}. Log for "
@@ -105,6 +110,17 @@ def _unsteadiness(misses: Misses, trace: Trace, noisy: Sequence[bool]) -> Iterat
         yield f"{misses.worst_fifth:.0%} of lines {first} to {last} leave the replay tube that the rest gives"
 
 
+def _slow_loads(plant: Plant, trace: Trace, effects: Array) -> Iterator[str]:
+    """The tube replays the measured disturbances too, so the log must have shown how far they go."""
+    for column, name in enumerate(plant.measured, len(plant.inputs)):
+        swings = trace.logged.drivers[:, column] - trace.logged.drivers[:, column].mean()
+        if (
+            effects[:, column].max() >= _LEAST_EFFECT
+            and (fresh := _fresh_count(swings)) < _LEAST_FRESH_ERRORS
+        ):
+            yield f"{name} changes so slowly that it has only about {math.ceil(fresh)} independent values"
+
+
 def _may_wander_out(errors: Array) -> bool:
     """Whether a usual swing of the errors' slow part would carry 5% of them out of the tube."""
     width = max(len(errors) // 10, 1)
@@ -150,7 +166,7 @@ def _still_drivers(plant: Plant, trace: Trace, effects: Array) -> Iterator[str]:
                 f"{name} hardly moved: it made about {counted(max(round(count), 1), 'move')}, so little of "
                 "its effect could be checked; move it more often"
             )
-        elif effect < 3:
+        elif effect < _LEAST_EFFECT:
             yield (
                 f"{name} hardly moved, or has no effect: across its whole range in the log, it changes no "
                 "output by more than the noise does; move it further, or leave it out"

@@ -20,6 +20,10 @@ _SLOWER = (2, 4, 8)
 _LEAST_SLOWER_ROWS = 60
 _MOST_STATES_TRIED = 40  # beyond that, the search for a gain takes longer than the fit
 _NARROWED = "So the replay tube was narrowed until it fits."
+_UNASKED = (
+    "the limits that were given leave no room for the worst-case tube. Widen them, or accept the replay tube "
+    "with --tube replay"
+)
 _ON_REPLAY = (
     'The file has tube = "replay". That tube is measured from the log and is no proof: the controller is '
     "never certified, and its steps are calibrated, not optimal."
@@ -42,6 +46,7 @@ class FirstLoop:
     found: Identification  # with the loop's own plant
     notes: list[str]
     slower_sampling_time: float | None = None  # at which the worst-case tube would fit
+    failure: str | None = None  # if the loop fits, but is not what was asked for
 
 
 def first_loop(found: Identification, wishes: Wishes) -> FirstLoop:
@@ -64,17 +69,26 @@ def first_loop(found: Identification, wishes: Wishes) -> FirstLoop:
         )
     # Freeing a signal whose limits were given changes nothing.
     groups = ((), plant.outputs, plant.outputs + plant.inputs)
-    for free in dict.fromkeys(tuple(name for name in group if name not in wishes.limits) for group in groups):
-        for tube in tubes if free else tubes[1:]:
-            if _fits(loop := _loop(found, wishes, tube, free)):
-                notes += [f"So the file has no limit on {', '.join(free)}; add yours."] * bool(free)
-                return FirstLoop(loop, found, notes + [_ON_REPLAY] * (tube == "replay"), slower)
-        if not free and wishes.may_narrow and "replay" in tubes:
-            narrowed = narrowed_to_fit(_loop(found, wishes, "replay", ()))
-            if narrowed:
-                return FirstLoop(
-                    narrowed, _as_narrowed(found, narrowed), [*notes, _NARROWED, _ON_REPLAY], slower
-                )
+    frees = list(dict.fromkeys(tuple(name for name in each if name not in wishes.limits) for each in groups))
+    tries = [(free, tube) for free in frees for tube in tubes][1:]
+    # Any tube keeps the inputs' limits, but one that is given for an output asks for a proof.
+    if asks_for_proof := not wishes.tube and not wishes.limits.keys().isdisjoint(plant.outputs):
+        tries.sort(key=lambda entry: entry[1] == "replay")
+    if wishes.tube == "replay":  # which may still fit once it is narrowed
+        tries.insert(0, ((), "replay"))
+    for free, tube in tries:
+        loop = _loop(found, wishes, tube, free)
+        may_narrow = tube == "replay" and wishes.may_narrow and not free
+        if not (fitting := narrowed_to_fit(loop) if may_narrow else loop if _fits(loop) else None):
+            continue
+        notes += [f"So the file has no limit on {', '.join(free)}; add yours."] * bool(free)
+        if fitting is not loop:
+            found, notes = _as_narrowed(found, fitting), [*notes, _NARROWED]
+        if tube != "replay":
+            return FirstLoop(fitting, found, notes, slower)
+        is_unasked = not wishes.tube and bool(wishes.limits or wishes.moves)
+        has_failed = asks_for_proof or (is_unasked and not _fits(_loop(found, wishes, tubes[0], frees[-1])))
+        return FirstLoop(fitting, found, [*notes, _ON_REPLAY], slower, _UNASKED if has_failed else None)
     return FirstLoop(wanted, found, notes[1:], slower)
 
 

@@ -16,6 +16,8 @@ _SIDES = ("lower", "upper", "move")
 _WEIGHTS = "# A step costs the squares of each output's error and of each input's move, times these weights."
 _LIMITS = "# Leave out a side that has no limit. `move` is the largest change of an input in one step."
 _PLANT = "# x+ = A x + B u + Bd d + L e and y = C x + e, from the operating point. `noise` bounds e."
+_REPLAY = "# The replay tube is measured from a log, and is no proof that an output keeps its limits."
+_NARROW = "# residual_margin is negative: the replay tube is narrower than the log's own errors."
 _RESIDUALS = '# For tube = "replay": the logged innovations and measured disturbances, run by run.'
 
 
@@ -37,7 +39,12 @@ def as_toml(loop: Settings) -> str:
     }
     if loop.input_weights.any():
         weights["input_weights"] = _by_name(plant.inputs, loop.input_weights)
-    sections = [section("", top), section(_WEIGHTS, weights), section(f"{_LIMITS}\n[limits]", _limits(loop))]
+    heading = [_REPLAY, *[_NARROW] * (plant.residual_margin < 0)] if loop.tube == "replay" else []
+    sections = [
+        section("\n".join(heading), top),
+        section(_WEIGHTS, weights),
+        section(f"{_LIMITS}\n[limits]", _limits(loop)),
+    ]
     return "\n".join([*sections, *_plant(plant)])
 
 

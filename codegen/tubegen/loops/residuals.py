@@ -62,6 +62,16 @@ def own_miss_rate(loop: Loop) -> float:
     return float(np.nanmax(miss_rates(loop, loop.plant.residuals)))
 
 
+def narrowness(loop: Loop) -> str | None:
+    """What to say of a replay tube that is narrower than its own log."""
+    if loop.tube != "replay" or loop.plant.residual_margin >= 0:
+        return None
+    return (
+        f"residual_margin is {loop.plant.residual_margin:g}, so the tube is narrower than the log's own errors, "
+        f"and up to {own_miss_rate(loop):.1%} of that log leaves it"
+    )
+
+
 def deciding_stretches(plant: Plant, residuals: Any) -> tuple[Array, ...]:
     """All of a short log's residuals. Of a long one, the stretches that move the outputs furthest."""
     columns, length = plant.sensors + plant.measured, _KEPT_ROWS // _STRETCHES

@@ -13,6 +13,7 @@ from tubegen.compiler.precision import Precision
 from tubegen.errors import ArgumentError
 from tubegen.loops.loop import Loop
 from tubegen.loops.plant import Plant
+from tubegen.loops.residuals import narrowness
 from tubegen.loops.samples import disturbances_in, innovations_of
 from tubegen.loops.stored import loop_of
 from tubegen.problem.constraints import bounds_one_action
@@ -65,8 +66,8 @@ def verify(
     certified = Check("certified", "passed", "the controller reports that its tube fits")
     if problem.replay:
         measured = "no: the replay tube fits, but it is measured from a log, and no check here is a proof"
-        is_narrowed = plant is not None and plant.residual_margin < 0
-        certified = Check("certified", "warning", measured + ". Even that log leaves it" * is_narrowed)
+        narrow = isinstance(mpc, LoopController) and narrowness(loop_of(mpc))
+        certified = Check("certified", "warning", f"{measured}; {narrow}" if narrow else measured)
     if not len(problem.constraints.c):
         skipped = (Check(name, "skipped", "there are no constraints") for name in names)
         return Report((certified, covered, *skipped))

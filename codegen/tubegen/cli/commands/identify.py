@@ -2,7 +2,7 @@
 
 A signal's limits are its range in the log, unless --limit gives others. Where the worst-case tube does not
 fit, the loop gets the replay tube, and the command says so. Exits with 1 if the limits that were given leave
-no room; the file is written all the same.
+no room for the worst-case tube, or for the one that --tube names; the file is written all the same.
 """
 
 import argparse
@@ -82,6 +82,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
         "report": report,
         "sampling_time": loop.plant.sampling_time,
         "tube": loop.tube,
+        "residual_margin": loop.plant.residual_margin,
         "slower_sampling_time": first.slower_sampling_time,
         "warnings": [*(f"Warning: {warning}." for warning in found.warnings), *first.notes],
         "notes": found.notes,
@@ -93,9 +94,11 @@ def run(arguments: argparse.Namespace) -> Outcome:
         data["setpoint_ranges"], held = setpoint_lines(loop, loop.problem)
     except tubegen.TubeError as error:
         data["error"], held = str(error), [f"Failed: {error}."]
+    if first.failure:
+        data["error"], held = first.failure, [*held, f"Failed: {first.failure}."]
     lines = [str(found), *(textwrap.fill(note, 100) for note in first.notes), *held, f"Wrote {output}"]
     if report:
-        notes = [*first.notes, *held * ("error" in data)]
+        notes = [*first.notes, *held[-1:] * ("error" in data)]
         lines.append(f"Wrote {tubegen.write_identification_report(report, found, notes=notes)}")
     return Outcome(data, "\n".join(lines), ok="error" not in data)
 
