@@ -164,3 +164,26 @@ def test_the_sheet_that_has_the_signals_is_read(read, tmp_path):
     ):
         with pytest.raises(ArgumentError, match=message):
             read(both, sheet=sheet)
+
+
+@pytest.mark.parametrize("pace", [1, 5, -1])
+def test_an_index_of_any_pace_shows_gaps(read, pace):
+    steps = np.delete(np.arange(20), [8, 9])
+    frame = pd.DataFrame({"heater": steps, "temp": steps}, index=100 + pace * steps)
+    stamped = frame.set_index(pd.Timestamp("2030-01-31", tz="UTC") + pd.to_timedelta(steps, "min"))
+    for log in (frame, dict(frame.items()), dict(stamped.items())):
+        signals = read(log, sampling_time=3)
+        assert [run[:, 0].tolist() for run in signals.runs] == [list(range(8)), list(range(10, 20))]
+        assert signals.sampling_time == 3 and not signals.remarks.warnings
+
+
+def test_series_with_different_indexes_are_warned_of(read):
+    series = pd.Series(np.arange(10.0) ** 2)
+    assert "matched by position" in read({"heater": series, "temp": series[::-1]}).remarks.warnings[0]
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_shuffled_rows_are_not_resampled(read, seed):
+    steps = np.random.default_rng(seed).permutation(120)
+    with pytest.raises(ArgumentError, match="sort the rows by time"):
+        read({"time": 5.0 * steps, "heater": steps, "temp": steps})

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from tubegen.errors import ArgumentError
+from tubegen.files.intervals import share_near, usual_interval
 from tubegen.files.log_header import Header, is_column_number
 from tubegen.files.log_long import long_sheet
 from tubegen.files.log_options import LogOptions
@@ -101,28 +102,48 @@ def _preview(fetch: Callable[[], NDArray[Any]]) -> list[str]:
         return []
 
 
+def index_doubts(log: object) -> list[str]:
+    """pandas itself would match such columns by their labels."""
+    first, *others = _series_indexes(log) or [None]
+    said = "its columns have different indexes, and were matched by position; to match by label, give a frame"
+    return [said] * any(not other.equals(first) for other in others)
+
+
+def _series_indexes(log: object) -> list[Any]:
+    indexes = (getattr(column, "index", None) for column in log.values()) if isinstance(log, dict) else ()
+    return [index for index in indexes if hasattr(index, "nlevels")]
+
+
 def _index(log: object, titles: Sequence[str]) -> list[tuple[str, object]]:
     """pandas keeps the times apart from the columns, or else numbers that show where rows were dropped."""
-    index = getattr(log, "index", None)
-    if index is None or not hasattr(log, "columns"):
-        return []
-    depth = getattr(index, "nlevels", 1)
-    levels = [index] if depth == 1 else [index.get_level_values(level) for level in range(depth)]
-    titled = ((_level_title(level), level) for level in levels)
+    titled: Iterable[tuple[str, object]] = []
+    if (indexes := _series_indexes(log)) and not index_doubts(log):
+        titled = [_as_counter(_array("index", indexes[0]))]
+    elif (index := getattr(log, "index", None)) is not None and hasattr(log, "columns"):
+        depth = getattr(index, "nlevels", 1)
+        titled = map(_titled, [index] if depth == 1 else map(index.get_level_values, range(depth)))
     return [
         (title, level) for title, level in titled if title and title.lower() not in map(str.lower, titles)
     ]
 
 
-def _level_title(level: object) -> str:
+def _titled(level: object) -> tuple[str, object]:
     labels, name = _array("index", level), getattr(level, "name", None)
     if labels.dtype.kind in "mM" or any(hasattr(label, "isoformat") for label in labels[:1]):
-        return "time"
+        return "time", level
     if name is not None:
-        return str(name)
-    if labels.dtype.kind in "iu":
-        return "index" if 2 * np.sum(np.diff(labels) == 1) > len(labels) else ""
-    return "(index)"
+        return str(name), level
+    return _as_counter(labels) if labels.dtype.kind in "iu" else ("(index)", level)
+
+
+def _as_counter(labels: NDArray[Any]) -> tuple[str, object]:
+    """Labels in their usual steps, which show gaps and no rate. Without such a step they get no title."""
+    if labels.dtype.kind in "iufmM" and len(labels) > 1:
+        steps = np.diff(labels if labels.dtype.kind == "f" else labels.astype(np.int64)).astype(float)
+        usual = usual_interval(steps)
+        if usual and 2 * share_near(steps, usual) * len(steps) > len(labels):
+            return "index", np.append(0, np.cumsum(np.round(steps / usual)))
+    return "", labels
 
 
 def _array(title: str, column: Any) -> NDArray[Any]:

@@ -18,7 +18,7 @@ from tubegen import limits
 from tubegen.errors import ArgumentError, prefixed
 from tubegen.files.cells import quoted
 from tubegen.files.log_formats import parquet_columns, workbook_sheet
-from tubegen.files.log_frames import Columns, Frame, columns_of, frame_sheet
+from tubegen.files.log_frames import Columns, Frame, columns_of, frame_sheet, index_doubts
 from tubegen.files.log_header import is_column_number, spellings
 from tubegen.files.log_matlab import matlab_columns
 from tubegen.files.log_options import LogOptions
@@ -48,6 +48,7 @@ def open_log(log: Source, names: Sequence[str], options: LogOptions) -> Iterator
         if not isinstance(found, Sheet):
             stack.enter_context(_counting_rows())
             found = frame_sheet(found, wanted, options)
+            found.remarks.warnings += index_doubts(log)
         _note_paths(found, wanted)
         yield found
 

@@ -19,6 +19,7 @@ from tubegen.files.log_sheet import Mask, Sheet
 from tubegen.files.resampling import INTERPOLATED, evened_out, resample
 
 _BOUNDARY = "an episode boundary"
+_MOST_FALLS = 0.25
 _STEP_FIX = "give the sampling step in this column's unit as time_step (--time-step)"
 
 
@@ -126,6 +127,11 @@ class Table:
     def resample(self, step: float | None, held: Collection[int], reason: str) -> float:
         """Puts all signals on one even clock, and returns its step. `held` are the columns of inputs."""
         assert self.clock is not None
+        # Signals may overtake one another in the rows, but none goes back this often by itself.
+        is_read = ~np.isnan(self.values[:, 0] + self._times)
+        is_joined = np.diff(np.append(0, np.cumsum(~self.joined))[is_read]) == 0
+        if (falls := np.diff(self._times[is_read])[is_joined] < 0).sum() > _MOST_FALLS * len(falls):
+            raise ArgumentError(f"the time in {self.clock.title} falls in many rows; sort the rows by time")
         grid = resample(self._times, self.values, self.joined, self._names, held, step, self.clock)
         self.values, self.lines, self._times = grid.values, self.lines[grid.rows], grid.times
         self.joined, self._miscounted = grid.joined, np.zeros_like(grid.joined)

@@ -67,8 +67,8 @@ def narrowness(loop: Loop) -> str | None:
     if loop.tube != "replay" or loop.plant.residual_margin >= 0:
         return None
     return (
-        f"residual_margin is {loop.plant.residual_margin:g}, so the tube is narrower than the log's own errors, "
-        f"and up to {own_miss_rate(loop):.1%} of that log leaves it"
+        f"residual_margin is {loop.plant.residual_margin:g}, so the tube is narrower than the log's own "
+        f"errors, and up to {own_miss_rate(loop):.1%} of that log leaves it"
     )
 
 
