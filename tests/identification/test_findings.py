@@ -160,6 +160,7 @@ def test_a_tube_is_narrowed_only_aloud_and_never_against_a_given_margin():
     assert sum("of the log itself leaves the tube" in str(each.message) for each in caught) == 1
 
 
+@pytest.mark.long
 def test_a_limit_that_was_given_for_an_output_succeeds_only_with_a_proof_or_on_request(run):
     log = steady_log(200, noise=0.002)
     log["y"][[50, 150]] += [4, -4]
@@ -175,6 +176,8 @@ def test_a_limit_that_was_given_for_an_output_succeeds_only_with_a_proof_or_on_r
         (0, True, "replay"),
         (0, True, "worst-case"),
     ]
+    # Whichever tube it got, the file can go on to `learn`.
+    assert {tubegen.Loop.from_file(f"loop{index}.toml").learn for index in range(4)} == {("m",)}
 
 
 def test_the_report_keeps_names_as_text_and_replaces_no_other_file(tmp_path):

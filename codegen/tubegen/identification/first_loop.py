@@ -131,7 +131,7 @@ def _loop(found: Identification, wishes: Wishes, tube: str, free: tuple[str, ...
         input_limits={signal: limits[signal] for signal in plant.inputs if signal in limits},
         move_limits=wishes.moves,
         tube=tube,
-        learn=("m",) if tube == "worst-case" else (),
+        learn=("m",),
     )
 
 
