@@ -233,7 +233,7 @@ class _Candidate:
         return Clock(self._column, self._shown, trust, self._seconds or unit) if is_clock else None
 
     def _guess(self, step: float | None) -> Clock:
-        """A signal may ramp just as evenly, so such a column never stops the reading."""
+        """A signal may ramp just as evenly, so such a column does not overrule the expected step."""
         usual, unit = self._usual, self._unit_for(step)
         guess = Clock(self._column, self._shown, Trust.RISES, unit, is_guess=True)
         if usual == 1 or (not self._title and usual.is_integer() and unit is None):
