@@ -102,12 +102,12 @@ def test_errors_that_wander_slowly(found):
     assert re.search(r"the errors change so slowly that it has only about \d independent ones", said)
 
 
-@pytest.mark.parametrize("period", [10, 200])
+@pytest.mark.parametrize("period", [10, 60, 200])
 def test_a_measured_disturbance_that_has_shown_few_of_its_values(period):
     log = steady_log(400) | {"room": np.sin(2 * np.pi * np.arange(400) / period)}
     log["room"] += 0.05 * np.random.default_rng(1).normal(size=400)
     log["y"] += lag(log["room"], pole=0.6)
-    assert ("room changes so slowly" in warnings_of(log, measured="room")) == (period == 200)
+    assert ("room changes so slowly" in warnings_of(log, measured="room")) == (period > 10)
 
 
 def test_runs_that_are_too_short_to_check_on():

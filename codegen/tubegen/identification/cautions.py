@@ -17,7 +17,7 @@ _LEAST_MOVES = 5
 _LEAST_ROWS = 10 * LOOK_AHEADS[-1]
 _LEAST_RISE_TIMES = 10
 _LEAST_EFFECT = 3  # in one-step errors
-_LEAST_FRESH_ERRORS = 15
+_LEAST_FRESH_ERRORS, _LEAST_FRESH_LOADS = 15, 40
 _MOST_MISSES, _MOST_MISSES_OF_A_FIFTH = 0.03, 0.15
 _USUAL_SWING = 2.5  # in root mean squares
 _STANDS_OUT = 2.0
@@ -114,10 +114,7 @@ def _slow_loads(plant: Plant, trace: Trace, effects: Array) -> Iterator[str]:
     """The tube replays the measured disturbances too, so the log must have shown how far they go."""
     for column, name in enumerate(plant.measured, len(plant.inputs)):
         swings = trace.logged.drivers[:, column] - trace.logged.drivers[:, column].mean()
-        if (
-            effects[:, column].max() >= _LEAST_EFFECT
-            and (fresh := _fresh_count(swings)) < _LEAST_FRESH_ERRORS
-        ):
+        if effects[:, column].max() >= _LEAST_EFFECT and (fresh := _fresh_count(swings)) < _LEAST_FRESH_LOADS:
             yield f"{name} changes so slowly that it has only about {math.ceil(fresh)} independent values"
 
 
