@@ -119,6 +119,7 @@ def test_the_command_refuses_a_negative_count(flag, capsys):
     assert f"{flag} must be a whole number" in capsys.readouterr().err
 
 
+@pytest.mark.long
 def test_a_section_runs_alone_and_leaves_the_page():
     page = ROOT / "docs" / "benchmarks.md"
     before, run = page.read_bytes(), script("update", "--quick")

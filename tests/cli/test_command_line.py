@@ -33,6 +33,7 @@ def test_an_error_is_one_line_and_exit_code_one(arguments, message, capsys):
     assert re.fullmatch(f"tubegen: error: {message}.*\n", capsys.readouterr().err)
 
 
+@pytest.mark.long
 def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path, default_flags):
     source, unpacked = tmp_path / "source", tmp_path / "unpacked"
     for folder in ("codegen", "templates"):

@@ -65,6 +65,7 @@ def test_simulate_holds_a_limit_and_takes_another_plant(run):
     assert code == 1 and "'temp'" in found["error"] and "temperature" in found["error"]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["q-learning", "tune"])
 def test_from_a_log_through_learning_to_a_blob(run, method):
     write_log("log.csv")
@@ -103,6 +104,7 @@ def test_identify_keeps_a_file_and_says_what_leaves_no_room(run):
     assert "tubegen identify" in run("fit", "loop.toml", "log.csv")[1]["error"]
 
 
+@pytest.mark.long
 def test_bench_times_whole_steps_beside_daqp(run):
     code, found = run("bench", edited("horizon = 20", "horizon = 6", "short.toml"), "--steps", 100)
     assert (code, found["relaxed"]) == (0, 0) and found["solvers"]["DAQP"]["gap"] < 1e-5

@@ -26,6 +26,7 @@ def stated_in_readme(folder):
     return [int(number) for number in re.findall(r"(\d+) bytes", (folder / "README.md").read_text())]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("make_scenario", "control_only", "action_range", "flash_limit", "ram_limit"),
     [
@@ -51,6 +52,7 @@ def test_closed_loop_on_a_cortex_m4(
     assert "passed" in target.emulate(tmp_path, "selftest/main.c")
 
 
+@pytest.mark.long
 def test_double_precision_on_a_cortex_m4(tmp_path):
     require(*target.ARM_TOOLS)
     scenario = target.linear_scenario()

@@ -236,6 +236,7 @@ def leaves_no_room(mpc, data, state, action):
     return np.where(D.any(axis=1), C @ state + D @ action + c, ahead).max() > -1e-6
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("kind", "learn", "exploration"),
     [

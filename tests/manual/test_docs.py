@@ -70,6 +70,7 @@ def test_the_loop_file(folder):
     assert tubegen.Loop.from_file("oven.toml").move_limits == 20
 
 
+@pytest.mark.long
 def test_the_tutorial(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])

@@ -2,6 +2,8 @@ import re
 import subprocess
 import sys
 
+import pytest
+
 from tools import ROOT
 
 
@@ -14,6 +16,7 @@ def test_the_cart_learns_to_stand_nearer_to_its_limit(tmp_path):
     assert first < last < farthest <= 1
 
 
+@pytest.mark.long
 def test_the_linear_system(tmp_path):
     lines = re.findall(r"(\d+) violations.* from (\S+) to (\S+)", run(tmp_path, "examples/linear.py"))
     assert [count for count, _, _ in lines] == ["0"] * 3
@@ -21,6 +24,7 @@ def test_the_linear_system(tmp_path):
     assert len(list(tmp_path.glob("linear/*.png"))) == 12
 
 
+@pytest.mark.long
 def test_the_evaporator(tmp_path, default_flags):
     frozen, learned = map(float, re.findall(r"steady state (\S+)", run(tmp_path, "examples/evaporator.py")))
     assert learned <= 0.85 * frozen

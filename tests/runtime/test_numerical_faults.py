@@ -26,6 +26,7 @@ def turning(radius, angle=0.3, noise=1e-5, **changes):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("angle", [0.0, 0.02, 0.3])
 def test_a_radius_of_0_999_gives_the_whole_terminal_set(angle):
     problem = turning(0.999, angle)
@@ -35,6 +36,7 @@ def test_a_radius_of_0_999_gives_the_whole_terminal_set(angle):
     assert_same_tube(mpc, Reference(data | {"M": problem.disturbance.M, "m": problem.disturbance.m}))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("changes", "message"), [({"noise": 0.01}, "does not fit"), ({"max_terminal_rows": 8}, "not determined")]
 )
