@@ -225,3 +225,23 @@ def test_an_outlier_is_traced_to_its_line(run):
     for command in (("fit", "cart.toml", "outlier.csv"), ("learn", "cart.toml", "--log", "outlier.csv")):
         code, found = run(*command)
         assert code == 1 and re.search("at line 20[01] of the log or the row before", found["error"])
+
+
+@pytest.mark.parametrize("is_interrupted", [False, True])
+def test_every_command_says_that_a_model_learned_without_the_guard_is_not_certified(
+    run, monkeypatch, is_interrupted
+):
+    def interrupted(mpc, *_, **__):
+        mpc.update(B=0.99 * mpc.parameters["B"])
+        raise KeyboardInterrupt
+
+    write_cart("model.toml", learn=["B", "m"])
+    if is_interrupted:
+        monkeypatch.setattr("tubegen.learning.study.tune", interrupted)
+        assert main(["learn", "model.toml", "--no-guard", "--log", "cart_log.csv"]) == 130
+    else:
+        assert not run("learn", "model.toml", "--no-guard", "--steps", "20", *AT_THE_LIMIT)[1]["certified"]
+    certified = run("verify", "cart.ckpt")[1]["checks"][0]
+    assert certified["status"] == "warning" and "not certified" in certified["detail"]
+    for command in (("generate",), ("simulate", "--steps", "2")):
+        assert "not certified" in run(*command, "cart.ckpt")[1]["warnings"][0]

@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 import tubegen
+from tubegen.learning.account import UNPROVEN_MODEL
 from tubegen.learning.learner import Learner
 from tubegen.problem.problem import as_controller_name
 from tubegen.problem.toml_document import is_loop_file
@@ -51,6 +52,11 @@ def name_after(path: Path) -> str:
         return as_controller_name(re.sub(r"[ .-]", "_", path.stem))
     except tubegen.Error:
         return "controller"
+
+
+def model_warnings(learner: Learner | None) -> list[str]:
+    """A controller alone cannot tell that its model was learned."""
+    return [f"Warning: {UNPROVEN_MODEL}"] * (learner is not None and learner.report.has_unproven_model)
 
 
 def open_controller(path: Path) -> tuple[tubegen.Controller, Learner | None]:

@@ -10,6 +10,10 @@ from tubegen.learning.stepper import Stepper
 from tubegen.simulation.comparison import Interval
 
 _RISK_CONFIDENCE = 0.99
+UNPROVEN_MODEL = (
+    "A or B was learned, and the disturbance set covers the model's error only between the "
+    "states and actions that were sampled. The result is not certified."
+)
 
 
 @dataclass(frozen=True)
@@ -47,12 +51,7 @@ class LearningReport:
         )
 
     def doubts(self) -> list[str]:
-        sentences = []
-        if self.has_unproven_model:
-            sentences.append(
-                "A or B was learned, and the disturbance set covers the model's error only between the "
-                "states and actions that were sampled. The result is not certified."
-            )
+        sentences = [UNPROVEN_MODEL] * self.has_unproven_model
         if self.cost_fit is not None and self.cost_fit < LEAST_FIT:
             sentences.append(
                 f"The fitted cost is poor: it explains {self.cost_fit:.0%} of the observed costs."

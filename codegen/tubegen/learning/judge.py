@@ -21,13 +21,17 @@ _ROUNDING = {"double": 1e-9, "single": 1e-4}
 
 @dataclass(frozen=True, eq=False)
 class Marks:
-    """A replay after its warm-up: its steps and costs, how many had slack, and a fitted cost's `doubt`."""
+    """A replay after its warm-up: its steps and costs, how many had slack, and a fitted cost's `doubt`.
+
+    With `lacks_cost`, the run was sound but the cost function gave no finite number for some step.
+    """
 
     stages: Array
     costs: Array
     relaxed: int
     doubt: Array
     rounding: float
+    lacks_cost: bool = False
 
     @property
     def cost(self) -> float:
@@ -85,7 +89,7 @@ class Judge:
         if np.isnan(slack).any() or not np.abs(stages).max() < 1e100:
             return Marks(stages, np.full(len(stages), np.inf), len(stages), np.zeros(1), 0.0)
         costs = self._cost(stages, references)
-        costs[~np.isfinite(costs)] = np.inf
+        costs[is_lacking := ~np.isfinite(costs)] = np.inf
         doubt = self._cost.doubt(stages, references) if isinstance(self._cost, FittedCost) else np.zeros(1)
         rounding = _ROUNDING[manifest.precision] * float(np.abs(costs).mean())
-        return Marks(stages, costs, int(np.count_nonzero(slack)), doubt, rounding)
+        return Marks(stages, costs, int(np.count_nonzero(slack)), doubt, rounding, bool(is_lacking.any()))

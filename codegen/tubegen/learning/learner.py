@@ -2,12 +2,13 @@
 
 import copy
 import math
+from dataclasses import replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from tubegen.arrays import FLOAT, Array, as_array, as_count, as_number, as_references, last_held
+from tubegen.arrays import Array, as_count, as_number, as_references, last_held
 from tubegen.errors import ArgumentError
 from tubegen.files.storage import PathName, is_count, require
 from tubegen.learning.account import LearningReport, report_of
@@ -16,13 +17,14 @@ from tubegen.learning.exploration import Exploration
 from tubegen.learning.guard import Guard
 from tubegen.learning.hull import SampleHull
 from tubegen.learning.loop_steps import LoopSteps
+from tubegen.learning.memory import Memory, earlier_rows
 from tubegen.learning.review import Proposal
 from tubegen.learning.safe_design import SafeDesign, fixed_arrays
 from tubegen.learning.schedules import Schedule, fraction_at
 from tubegen.learning.stepper import Stepper
 from tubegen.loops.samples import innovations_of
 from tubegen.native.calls import pointer
-from tubegen.problem.disturbances import disturbances_of, enters_directly, require_sizes
+from tubegen.problem.disturbances import disturbances_of, enters_directly
 from tubegen.problem.signals import Signals
 from tubegen.problem.transitions import Transitions
 from tubegen.runtime.controller import Controller, as_controller
@@ -58,7 +60,9 @@ class Learner:
         self._averages: dict[str, Any] = {}
         design = self._design if self._loop is None else self._loop.keeping_measured_set(self._design)
         self._attach(fixed_arrays(mpc, design), mpc.problem.horizon + 1 if self._loop else 1)
-        earlier = self._earlier_rows(samples)
+        if self._loop is not None:
+            samples = innovations_of(self._loop.plant, samples)
+        earlier = earlier_rows(self._running, samples)
         with mpc.engine.exclusive():
             self._record(pointer(earlier), len(earlier))
             self.first_parameters = self._running.parameters()
@@ -109,34 +113,27 @@ class Learner:
                 return math.nan
             s, a, s_next, reference = lifted
         elif self._has_entry:
-            rows = (self._checked(index, value)[None] for index, value in enumerate((s, a, s_next)))
-            disturbances_of(self.mpc.problem, Transitions(*rows))
-        given: tuple[Any, ...] = (
-            s,
-            a,
-            s_next,
-            self._stored_reference(self._default_reference if reference is None else reference),
-        )
+            disturbances_of(
+                self.mpc.problem, Transitions(*(row[None] for row in self._memory.checked(s, a, s_next)))
+            )
+        stored = self._stored_reference(self._default_reference if reference is None else reference)
         with self.mpc.engine.exclusive():
-            # C looks for NaN, so an array of the right kind needs no check here.
-            for index, (part, value) in enumerate(zip(self._newest_parts, given, strict=True)):
-                is_ready = type(value) is np.ndarray and value.dtype is FLOAT and value.shape == part.shape
-                part[...] = value if is_ready else self._checked(index, value)
-            self._newest[-2] = cost if isinstance(cost, float) else as_number("cost", cost)
-            self._newest[-1] = 0.0 if terminated else self._discount
+            self._memory.set_newest((s, a, s_next, stored), cost, terminated)
             self._before_covering()
             try:
-                fits = self._record(self._newest_pointer, 1)
+                fits = self._record(self._memory.newest_pointer, 1)
             except ArgumentError:
-                for index, value in enumerate((s, a, s_next, reference)):
-                    self._checked(index, value)
+                self._memory.checked(s, a, s_next, reference)
                 as_number("cost", cost)
                 raise
-            self._memory[self.steps % self._batch_size] = self._newest
+            self._memory.batch[self.steps % self._batch_size] = self._memory.newest
             self.steps += 1
-            fits = fits or ((step_size > 0 or self._is_guarded) and self._running.recertify())
             if self._guard is not None:
+                # The least set around the samples would no longer hold a learned model's error.
+                if not fits and self._running.has_first_model(self._running.parameters()):
+                    self._running.recertify()
                 return self._learn_guarded(self._guard, step_size)
+            fits = fits or (step_size > 0 and self._running.recertify())
             return self._learn(step_size) if fits else math.nan
 
     def save(self, path: PathName) -> None:
@@ -184,14 +181,14 @@ class Learner:
 
     def _learn(self, step_size: float) -> float:
         """From the newest transition. Returns its temporal-difference error."""
-        stepper, newest, rows = self._stepper, self._newest_pointer, self._reference_rows
+        stepper, newest, rows = self._stepper, self._memory.newest_pointer, self._memory.reference_rows
         c, handle = stepper.c, stepper.handle
         with self.mpc.engine.exclusive(rows), stepper.mpc.engine.exclusive(rows):
             error: float = c.learner_td_error(handle, newest)
             self._note(error)
             if step_size > 0 and self.steps % self._update_every == 0 and c.learner_begin(handle, newest):
                 try:
-                    fraction = self._aim(self._memory[: self.steps], step_size)
+                    fraction = self._aim(self._memory.batch[: self.steps], step_size)
                 except BaseException:  # not even Ctrl-C may leave a trial point in the controller
                     c.learner_retreat(handle)
                     raise
@@ -200,9 +197,12 @@ class Learner:
         return error
 
     def _learn_guarded(self, guard: Guard, step_size: float) -> float:
-        state, _, next_state, reference = self._newest_parts
-        references = reference.reshape(self._reference_rows, -1)
-        transition, cost = self._newest[: 2 * len(state) + self.mpc.engine.actions], self._newest[-2]
+        state, _, next_state, reference = self._memory.parts
+        references = reference.reshape(self._memory.reference_rows, -1)
+        transition, cost = (
+            self._memory.newest[: 2 * len(state) + self.mpc.engine.actions],
+            self._memory.newest[-2],
+        )
         if self._loop is None:
             guard.experience.add(transition, references[0], cost, previews=(self._preview, 1))
         else:
@@ -223,7 +223,8 @@ class Learner:
         """Judges the last review's proposal by the steps since then, and makes the next."""
         if not (guard.is_due and self.mpc.engine.tube_fits):
             return
-        proposal, present = self._proposal, self._stepper.parameters()
+        self._restate_proposal(guard)
+        proposal, present = self._proposal, guard.restated(self._running, self._stepper.parameters())
         review = guard.review(self._running, guard.experience.count - guard.ledger.reviewed)
         verdict = review.verdict(lambda *_: proposal)
         guard.conclude(verdict)
@@ -232,6 +233,10 @@ class Learner:
         self._restart_shadow()
         if not (verdict.has_lost or self._stepper.place(present, False)):
             self._restart_shadow()
+
+    def _restate_proposal(self, guard: Guard) -> None:
+        if (last := self._proposal) is not None:
+            self._proposal = replace(last, parameters=guard.restated(self._running, last.parameters))
 
     def _restart_shadow(self) -> None:
         if self._has_shadow:
@@ -254,15 +259,15 @@ class Learner:
 
     def _stored_reference(self, reference: ArrayLike) -> Array:
         """The first preview makes every transition room for one."""
-        if self._reference_rows == 1 and type(reference) is np.ndarray and reference.ndim == 1:
+        if self._memory.reference_rows == 1 and type(reference) is np.ndarray and reference.ndim == 1:
             return reference
         rows = np.atleast_2d(as_references(reference, self.mpc.engine.states, self.mpc.engine.actions))
         self._preview = min(len(rows), self.mpc.problem.horizon + 1)
-        if len(rows) > 1 and self._reference_rows == 1:
-            state, columns = self._state(), self._columns(self._memory)
+        if len(rows) > 1 and self._memory.reference_rows == 1:
+            state, columns = self._state(), self._memory.columns(self._memory.batch)
             columns[3] = np.tile(columns[3], self.mpc.problem.horizon + 2)
             self._restore(state | {"memory": np.hstack(columns)})
-        return last_held(rows, self._reference_rows).ravel()
+        return last_held(rows, self._memory.reference_rows).ravel()
 
     def _aim(self, transitions: Array, step_size: float) -> float:
         """Set the stepper's aim, and return the fraction of the way to go."""
@@ -337,7 +342,7 @@ class Learner:
             "samples": self.hull.samples,
             "rng": self.rng.bit_generator.state,
             "averages": copy.deepcopy(self._averages),
-            "memory": self._memory.copy(),
+            "memory": self._memory.batch.copy(),
             "arrays": {name: array.copy() for name, array in self._running.arrays.items()},
             "hull": self._running.points.state(),
             "solves": self._solves,
@@ -355,7 +360,7 @@ class Learner:
         )
         self._running.points.restore(state["hull"])
         self.steps, self.updates, self.hull.samples = state["steps"], state["updates"], state["samples"]
-        self._memory[...], self._averages = state["memory"], copy.deepcopy(state["averages"])
+        self._memory.batch[...], self._averages = state["memory"], copy.deepcopy(state["averages"])
         self.rng = np.random.default_rng()
         self.rng.bit_generator.state = state["rng"]
         self._solves, proposal = state.get("solves", 0), state.get("proposal")
@@ -369,45 +374,8 @@ class Learner:
     def _attach(self, arrays: dict[str, Array], reference_rows: int) -> None:
         self._running = Stepper(self.mpc, self._design, arrays, self._batch_size, reference_rows)
         self._stepper = self._running if self._shadow is None else self._running.twin(self._shadow)
-        self._reference_rows = reference_rows
-        self._memory = np.zeros((self._batch_size, self._stepper.row_size))
-        self._newest = np.zeros(self._stepper.row_size)
-        self._newest_pointer = pointer(self._newest)
-        self._newest_parts = self._columns(self._newest)[:4]
-        self._default_reference, self._discount = self.mpc.problem.reference, self.mpc.problem.discount
-
-    def _columns(self, rows: Array) -> list[Array]:
-        """Views of the states, actions, next states, references, costs and discounts."""
-        nx, nu = self.mpc.engine.states, self.mpc.engine.actions
-        return np.split(rows, np.cumsum([nx, nu, nx, self._reference_rows * (nx + nu), 1]), axis=-1)
-
-    def _checked(self, index: int, value: Any) -> Any:
-        if index == 3:
-            return self.mpc.engine.as_reference(value)
-        return (
-            self.mpc.engine.as_action(value, "a")
-            if index == 1
-            else self.mpc.engine.as_state(value, ("s", "s_next")[index // 2])
-        )
-
-    def _earlier_rows(self, samples: ArrayLike | Transitions | None) -> Array:
-        nx, nu = self.mpc.engine.states, self.mpc.engine.actions
-        Bw = self.mpc.problem.Bw
-        if self._loop is not None:
-            samples = innovations_of(self._loop.plant, samples)
-        if not isinstance(samples, Transitions):
-            w = as_array(
-                "samples", [] if samples is None else samples, (None, len(Bw.T)), "one w in each row"
-            )
-            after = (w @ Bw.T if self._has_entry else w) + self._stepper.arrays["drift"]
-            samples = Transitions(np.zeros_like(after), np.zeros((len(w), nu)), after)
-        require_sizes(self.mpc.problem, samples)
-        if self._has_entry and len(samples):
-            disturbances_of(self.mpc.problem, samples)
-        rows = np.zeros((len(samples), self._stepper.row_size))
-        if len(samples):
-            rows[:, : 2 * nx + nu] = np.hstack([samples.states, samples.actions, samples.next_states])
-        return rows
+        self._memory = Memory(self.mpc, self._batch_size, self._stepper.row_size, reference_rows)
+        self._default_reference = self.mpc.problem.reference
 
     def _record(self, rows: object, count: int) -> bool:
         """Add transitions to the hull and cover them. Returns whether the controller is still certified."""

@@ -92,14 +92,14 @@ class PolicyGradient(Learner):
 
     def _before_covering(self) -> None:
         """Keeps the policy's action, since a later change of the controller would pass for exploration."""
-        state, _, _, reference = self._newest_parts
-        chosen = self._averages.setdefault("policy", self._columns(self._memory)[1].copy())
-        with self.mpc.engine.exclusive(self._reference_rows):
+        state, _, _, reference = self._memory.parts
+        chosen = self._averages.setdefault("policy", self._memory.columns(self._memory.batch)[1].copy())
+        with self.mpc.engine.exclusive(self._memory.reference_rows):
             action = self.mpc.engine.probe(1).solve(0, state, reference, False)
         chosen[self.steps % self._batch_size], self._solves = np.nan_to_num(action), self._solves + 1
 
     def _aim(self, transitions: Array, step_size: float) -> float:
-        states, actions, next_states, references, costs, discounts = self._columns(transitions)
+        states, actions, next_states, references, costs, discounts = self._memory.columns(transitions)
         self._averages.pop("spread", None)  # it follows the set
         self._solves += 2 * len(states)
         probe = self.mpc.engine.probe(2 * len(states))

@@ -85,6 +85,7 @@ class ReplayLearning(Learner):
         if self._search is not None or not (self._budget and guard.is_due and self.mpc.engine.tube_fits):
             return
         steps = min(guard.experience.count - guard.ledger.reviewed, _MOST_STEPS_SAVED)
+        self._restate_proposal(guard)
         search = Search(self._budget * steps, int(self.rng.integers(2**31)), self._proposal)
         review = guard.review(self._running, threads=self._threads)
         if not self._in_background:

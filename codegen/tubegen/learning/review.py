@@ -41,6 +41,7 @@ class Verdict:
     """`parameters` are for the running controller, if it should change; with `is_kept`, the proposal's.
 
     `gain` is what it then has over the plain rule. With `has_lost`, the proposal is unsafe or no better.
+    With `lacks_cost`, the cost function failed on the running controller's replay.
     """
 
     proposal: Proposal | None
@@ -51,6 +52,7 @@ class Verdict:
     cost_fit: float | None
     solves: int
     trust: Trust | None
+    lacks_cost: bool = False
 
 
 # It is shown only the steps that are older than those which will judge it.
@@ -152,6 +154,7 @@ class Review:
             cost_fit,
             solves + judge.solves,
             trust,
+            running is not None and marks[running].lacks_cost,
         )
 
     def _as_under_plain_rule(self, judge: Judge, trust: Trust) -> Judge | None:

@@ -7,6 +7,7 @@ import numpy as np
 from tubegen.arrays import Array
 from tubegen.learning.experience import Stretch
 from tubegen.learning.judge import Judge
+from tubegen.learning.model_error import ModelFit
 from tubegen.learning.review import Proposal, Review
 from tubegen.learning.stepper import Stepper
 from tubegen.problem.blocks import COST_BLOCKS, DISTURBANCE_BLOCKS
@@ -78,7 +79,7 @@ class Search:
         judge, origin = review.judge_on(seen[-length:]), review.origin
         # A tube that lacks room can rarely change, and would hold up the blocks that can.
         with_tube = self.seed % 2 == 0 or review.candidates.fits_wider(origin.mpc)
-        coordinates, starts = Coordinates(origin, with_tube), self._starts(review)
+        coordinates, starts = Coordinates(origin, with_tube), self._starts(review, seen)
         if self.budget < 2 * (1 + len(starts)) * length or (coordinates.size == 0 and len(starts) == 1):
             return None
         ranking = _Ranking(review, judge)
@@ -88,8 +89,9 @@ class Search:
             stride = self._evolve(ranking, coordinates, start, stride)
         return None if ranking.best is None else Proposal(ranking.best, judge.solves, stride)
 
-    def _starts(self, review: Review) -> list[Array]:
-        origin, fit = review.origin, review.candidates.fit
+    def _starts(self, review: Review, seen: Stretch) -> list[Array]:
+        origin, extent = review.origin, review.terms.extent
+        fit = None if extent is None else ModelFit.of(seen, extent)
         starts = [origin.parameters(), *([self.last.parameters] if self.last else [])]
         if fit is not None:
             layout, (A, B) = (
@@ -97,7 +99,7 @@ class Search:
                 np.hsplit(fit.model[:, :-1], [len(fit.model)]),
             )
             fitted = {"A": A, "B": B, "b": fit.model[:, -1]}
-            starts.append(layout.flatten(layout.split(starts[0]) | fitted))
+            starts.append(origin.within_design(layout.flatten(layout.split(starts[0]) | fitted)))
         return starts
 
     def _evolve(self, ranking: "_Ranking", coordinates: Coordinates, start: Array, stride: float) -> float:

@@ -86,6 +86,11 @@ class Stepper:
         first = self.arrays["model"].ravel()
         return np.allclose(data[manifest.data_starts["model"] :][: len(first)], first, 1e-6, 0)
 
+    def within_design(self, parameters: Array) -> Array:
+        """As far from the present ones as the design's bounds and scales allow."""
+        allowed = np.clip(parameters, self.arrays["lower"], self.arrays["upper"])
+        return np.where(self.arrays["scale"] > 0, allowed, self.parameters())
+
     def middle(self, mpc: Controller) -> Array:
         """Of the samples, as disturbances under another controller's model."""
         parameters, w = self._parameters.flatten(mpc.parameters), np.empty(len(self.arrays["widths"]))

@@ -143,6 +143,8 @@ class Study:
             options["references"] = plant.setpoints(len(self.earlier))
         else:
             options |= {"references": plant.reference, "cost": plant.costs if plan.is_true_plant else None}
+        # Made afterwards, it would take a model that no guard judged for the stated one.
+        unguarded = None if plan.guard else self._learner()
         try:
             tuning = tune(mpc, self.earlier, iterations=plan.steps, callback=progress, **options)
         except TubeError:
@@ -150,7 +152,7 @@ class Study:
             where = self._log.largest_residual(self._model)
             raise TubeError(f"the tube does not fit around the log's disturbances. {where}") from None
         except KeyboardInterrupt:
-            self._learner().save(plan.checkpoint)
+            (unguarded or self._learner()).save(plan.checkpoint)
             raise KeyboardInterrupt(f"saved the best parameters so far to {plan.checkpoint}") from None
         tuning.learner.save(plan.checkpoint)
         self.tuning_costs = tuning.costs

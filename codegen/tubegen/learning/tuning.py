@@ -71,9 +71,9 @@ class _Descent(QLearning):
     def descend(self, gradient: Array, direction: Array, size: float, query: tuple[Array, Array]) -> Array:
         """A step that keeps the plan for `query` feasible. Returns its direction, which has momentum."""
         stepper, row, before = self._stepper, np.zeros(self._stepper.row_size), self.trial.parameters
-        _, _, state, reference, _, _ = self._columns(row)
+        _, _, state, reference, _, _ = self._memory.columns(row)
         state[:], reference[:] = query[0], query[1].ravel()
-        with self.trial.engine.exclusive(self._reference_rows):
+        with self.trial.engine.exclusive(self._memory.reference_rows):
             if not (stepper.c.learner_begin(stepper.handle, pointer(row)) and np.isfinite(gradient).all()):
                 return direction
             direction = direction + (1 - _MOMENTUM) * (stepper.scaled(gradient) - direction)

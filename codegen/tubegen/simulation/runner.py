@@ -136,9 +136,18 @@ class ClosedLoop:
         seconds, action, progress.has_acted = time.perf_counter() - start, history.actions[step], True
         after, cost, terminated = self._apply(action)
         if learner is not None:
-            start = time.perf_counter()
-            history.td_errors[step] = self._wiring.learn(learner, now, action, cost, after, terminated)
+            start, observed = time.perf_counter(), learner.steps
+            try:
+                history.td_errors[step] = self._wiring.learn(learner, now, action, cost, after, terminated)
+            except BaseException:
+                if learner.steps > observed:  # a review failed; resuming must not teach the step again
+                    self._record(step, now, after, cost, seconds)
+                raise
             seconds += time.perf_counter() - start
+        self._record(step, now, after, cost, seconds)
+
+    def _record(self, step: int, now: Moment, after: Moment, cost: float, seconds: float) -> None:
+        mpc, progress, history = self._mpc, self.progress, self.progress.history
         history.violations[step] = max([0.0, *self._wiring.record(history, step, now, after).tolist()])
         history.references[step] = now.reference if now.reference.ndim == 1 else now.reference[0]
         history.costs[step], history.seconds[step], history.certified[step] = cost, seconds, mpc.certified

@@ -21,6 +21,8 @@ _ROUNDING, _LAST_DIGITS = 1e-9, 1e-15
 class Agent(Protocol):
     """A learner, as a closed loop calls it. Only a loop's calls have the measured disturbances."""
 
+    steps: int
+
     def act(self, s: Array, reference: Array, *, measured: Array | None = None) -> Array: ...
 
     def observe(

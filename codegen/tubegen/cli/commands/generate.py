@@ -10,6 +10,7 @@ import tubegen
 from tubegen.cli.controllers import (
     add_controller_argument,
     is_problem_file,
+    model_warnings,
     open_controller,
     read_problem_file,
 )
@@ -48,17 +49,19 @@ def run(arguments: argparse.Namespace) -> Outcome:
     if not target and (arguments.platform or arguments.board):
         raise ArgumentError("--platform needs --target fmu, and --board needs --target arduino")
     source: tubegen.Problem | tubegen.Loop | tubegen.Controller
+    learner = None
     if blob or not is_problem_file(path):
-        source, _ = open_controller(path)
+        source, learner = open_controller(path)
         name, parameters = source.problem.name, source.to_blob() if blob else b""
     else:  # needs no C compiler
         source = read_problem_file(path)
         name, parameters = source.name, b""
+    warnings = model_warnings(learner)
     if target:
         output = arguments.output or Path("generated", name + SUFFIXES[target])
         notes = write_target(source, output, target, arguments.precision, arguments.platform, arguments.board)
-        result = {"name": name, "target": target, "path": output, "notes": notes}
-        return Outcome(result, "\n".join([f"Exported {name} to {output}", *notes]))
+        result = {"name": name, "target": target, "path": output, "notes": notes, "warnings": warnings}
+        return Outcome(result, "\n".join([f"Exported {name} to {output}", *notes, *warnings]))
     if blob:
         require_new(blob)
     output, precision = arguments.output or Path("generated", name), arguments.precision or "double"
@@ -66,4 +69,5 @@ def run(arguments: argparse.Namespace) -> Outcome:
     lines = [f"Generated {name} in {folder}"]
     if blob:
         lines.append(f"Wrote {write_new(blob, parameters)}")
-    return Outcome({"name": name, "folder": folder, "blob": blob}, "\n".join(lines))
+    result = {"name": name, "folder": folder, "blob": blob, "warnings": warnings}
+    return Outcome(result, "\n".join(lines + warnings))

@@ -8,7 +8,7 @@ from dataclasses import asdict
 
 import tubegen
 from tubegen.cli.closed_loop import add_report_option, as_steps, progress_bar, reach_warnings, summary_lines
-from tubegen.cli.controllers import add_controller_argument, open_controller
+from tubegen.cli.controllers import add_controller_argument, model_warnings, open_controller
 from tubegen.cli.log_options import as_read
 from tubegen.cli.options import add_option
 from tubegen.cli.outcome import Outcome
@@ -30,13 +30,13 @@ def run(arguments: argparse.Namespace) -> Outcome:
     steps = as_steps(arguments.steps)
     if arguments.report:
         require_replaceable(arguments.report)
-    mpc, _ = open_controller(arguments.controller)
+    mpc, learner = open_controller(arguments.controller)
     plant, log = plant_from_options(mpc, arguments)
     with progress_bar("simulating", steps) as advance:
         history = tubegen.simulate(mpc, plant, steps, seed=arguments.seed, callback=advance)
     summary = summarise(mpc, history)
     lines = [f"Read {log}"] * (log is not None) + summary_lines(summary)
-    warnings = plant_warnings(mpc, arguments)
+    warnings = model_warnings(learner) + plant_warnings(mpc, arguments)
     warnings += reach_warnings(mpc, plant.reference) if isinstance(plant, ModelPlant) else []
     lines += warnings
     if arguments.report:

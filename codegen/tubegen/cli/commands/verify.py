@@ -17,8 +17,10 @@ from tubegen.cli.log_options import add_log_options, as_read, read_log_with_opti
 from tubegen.cli.options import add_option
 from tubegen.cli.outcome import Outcome
 from tubegen.files.matrices import read_samples
+from tubegen.learning.account import UNPROVEN_MODEL
 from tubegen.loops.samples import disturbances_in
 from tubegen.loops.stored import model_of
+from tubegen.verification.report import Check, Report
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -48,6 +50,9 @@ def run(arguments: argparse.Namespace) -> Outcome:
             bar.update(done - bar.n)
 
         report = tubegen.verify(mpc, samples, progress=show)
+    if learner is not None and learner.report.has_unproven_model and report["certified"].status == "passed":
+        doubt = Check("certified", "warning", f"no: the tube fits the learned model. {UNPROVEN_MODEL}")
+        report = Report(tuple(doubt if check.name == doubt.name else check for check in report.checks))
     lines.append(str(report))
     if log and report["samples"].status == "failed":
         lines.append(log.largest_residual(model))
