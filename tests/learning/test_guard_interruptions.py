@@ -162,3 +162,23 @@ def test_an_outlier_never_strips_a_learned_model_of_the_room_for_its_error(_mode
         misfits += not twin.mpc.certified
         assert (after["B"] == cart().B).all() or (after["m"] >= before["m"]).all()
     assert 0 < misfits < 25
+
+
+def test_the_report_says_when_the_tube_no_longer_fits(mpc):
+    learner = tubegen.ReplayLearning(mpc, SAMPLES)
+    assert "not certified" not in str(learner.report)
+    rest(learner, [5, 5])
+    assert "not certified" in str(learner.report)
+
+
+@pytest.mark.parametrize("kind", [tubegen.QLearning, tubegen.PolicyGradient, tubegen.ReplayLearning])
+def test_the_set_holds_every_sample_at_every_step_under_heavy_tails(mpc, kind):
+    options = {"budget": 20} if kind is tubegen.ReplayLearning else {}
+    learner, rng, model = kind(mpc, cost=off_centre, seed=0, **options), np.random.default_rng(0), cart()
+    state, seen = np.zeros(2), np.clip(rng.standard_t(2, (320, 2)) / 2000, -0.03, 0.03)
+    for step, w in enumerate(seen):
+        action = learner.act(state)
+        after = model.A @ state + model.B @ action + w
+        learner.observe(state, action, off_centre(state, action), after, terminated=step % 70 == 69)
+        state, W = 0 * after if step % 70 == 69 else after, mpc.disturbance
+        assert (seen[: step + 1] @ W.M.T <= W.m).all() and mpc.certified

@@ -36,7 +36,8 @@ class LearningReport:
     has_unproven_model: bool
 
     def __str__(self) -> str:
-        return " ".join([self.on_proposals(), *self.doubts(), self._on_risk()])
+        lost = ["The controller is not certified."] * (not (self.certified or self.has_unproven_model))
+        return " ".join([self.on_proposals(), *lost, *self.doubts(), self._on_risk()])
 
     def on_proposals(self) -> str:
         if not self.is_guarded:
