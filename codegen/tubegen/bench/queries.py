@@ -61,6 +61,7 @@ class _Recorder:
 
     def __init__(self, control: LoopController) -> None:
         self._control = self.started = control
+        self.steps = 0  # it learns from none
         self.arguments: list[tuple[Array, Array, Array | None]] = []
         self.solved: list[tuple[Array, Array]] = []
 
