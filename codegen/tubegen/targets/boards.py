@@ -77,10 +77,11 @@ def require_room(library: Library, board: str) -> None:
 
 
 def _avr_stack(library: Library) -> int:
-    """Beyond the base. A loop goes deepest when its limits change."""
+    """Beyond the base: a few stages, the terminal set's features, and a change of a loop's limits."""
     lengths, inputs = library.build.lengths, library.build.source.problem.B.shape[1]
     changing_limits = 4 * lengths.NC * (inputs + 3) + 50 * inputs if library.build.closed else 0
-    return 32 * lengths.NZ_STORED + changing_limits
+    features = library.build.factors.feature_columns.shape[1] if library.build.factors else 0
+    return 32 * lengths.NZ_STORED + 4 * features + changing_limits
 
 
 def _table_bytes(library: Library) -> int:
