@@ -54,7 +54,7 @@ def footprint_of(build: Build, library: Mapping[str, str]) -> Footprint:
     problem, set_size = build.source.problem, build.layout.set_size
     nx, nu = problem.B.shape
     nz, rows, real = nx + nu + 8, len(problem.constraints.c) + 1, 4 if build.precision.is_single else 8
-    solving = 16 * nz
+    solving = 16 * nz + (build.factors.feature_columns.shape[1] if build.factors else 0)
     updating = 6 * (nx + nu) ** 2 + 4 * rows * (nx + 2) + set_size * (problem.Bw.shape[1] + 1) + 24 * nz
     if has_tableau(build):  # two can be open at once, each with a skewed box
         width = problem.Bw.shape[1] + 8
