@@ -55,3 +55,10 @@ def test_the_demo_runs_from_a_wheel_outside_the_checkout(tmp_path, default_flags
     assert 49 < float(re.search(r"setpoint 60 C: holds (\S+)", printed)[1]) < 50
     for picture in ("step_test.png", "heater_loop.png", "state_space.png", "noise_space.png"):
         assert matplotlib.image.imread(unpacked / "tubegen-demo" / picture).std() > 0.05
+
+
+def test_a_warning_is_one_line_with_no_source(tmp_path):
+    assert main(["init", "--loop", str(tmp_path / "oven.toml")]) == 0
+    command = [sys.executable, "-m", "tubegen", "generate", "oven.toml", "--target", "arduino"]
+    done = subprocess.run(command, cwd=tmp_path, check=True, capture_output=True, text=True)
+    assert re.fullmatch(r"tubegen: warning: oven is too large for every AVR board.*\n", done.stderr)

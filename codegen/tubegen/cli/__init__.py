@@ -3,7 +3,9 @@
 import argparse
 import pkgutil
 import sys
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from importlib import import_module
 from importlib.metadata import version
 from importlib.resources import files
@@ -19,7 +21,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     words = sys.argv[1:] if argv is None else list(argv)
     arguments = _parser(words[0] if words else "").parse_args(words)
     try:
-        outcome: Outcome = arguments.run(arguments)
+        with _plain_warnings():
+            outcome: Outcome = arguments.run(arguments)
     except tubegen.Error as error:
         return _fail(f"error: {error}", arguments.json, 1)
     except OSError as error:
@@ -28,6 +31,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _fail("; ".join(["interrupted", *map(str, interruption.args)]), arguments.json, 130)
     _print(outcome.as_json() if arguments.json else outcome.text)
     return 0 if outcome.ok else 1
+
+
+@contextmanager
+def _plain_warnings() -> Iterator[None]:
+    """Python would add a path and a line of source, which say nothing to the user of a command."""
+    usual = warnings.formatwarning
+    warnings.formatwarning = lambda message, *_, **__: f"tubegen: warning: {message}\n"
+    try:
+        yield
+    finally:
+        warnings.formatwarning = usual
 
 
 def _fail(message: str, as_json: bool, code: int) -> int:

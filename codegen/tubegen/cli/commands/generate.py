@@ -31,7 +31,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--target", choices=SUFFIXES, help="pack a control-only build for this tool")
     add_repeated(
-        parser, "--platform", str, "NAME", f"of an FMU's binaries: {', '.join(PLATFORMS)} (default: all)"
+        parser,
+        "--platform",
+        str,
+        "NAME",
+        f"of an FMU's binaries: {', '.join(PLATFORMS)} (default: all that can be built here)",
     )
     parser.add_argument("--board", choices=BOARDS, help="refuse an Arduino library that is too large for it")
     add_switch(parser, "--control-only", "leave out updates and gradients; keep the tables in flash")
