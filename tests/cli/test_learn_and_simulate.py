@@ -244,4 +244,4 @@ def test_every_command_says_that_a_model_learned_without_the_guard_is_not_certif
     certified = run("verify", "cart.ckpt")[1]["checks"][0]
     assert certified["status"] == "warning" and "not certified" in certified["detail"]
     for command in (("generate",), ("simulate", "--steps", "2")):
-        assert "not certified" in run(*command, "cart.ckpt")[1]["warnings"][0]
+        assert "not certified" in " ".join(run(*command, "cart.ckpt")[1]["warnings"])

@@ -36,7 +36,7 @@ def run(arguments: argparse.Namespace) -> Outcome:
         history = tubegen.simulate(mpc, plant, steps, seed=arguments.seed, callback=advance)
     summary = summarise(mpc, history)
     lines = [f"Read {log}"] * (log is not None) + summary_lines(summary)
-    warnings = model_warnings(learner) + plant_warnings(mpc, arguments)
+    warnings = plant_warnings(mpc, arguments) + model_warnings(learner)
     warnings += reach_warnings(mpc, plant.reference) if isinstance(plant, ModelPlant) else []
     lines += warnings
     if arguments.report:
