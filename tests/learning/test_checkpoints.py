@@ -151,7 +151,7 @@ def test_a_damaged_or_foreign_checkpoint_is_refused_by_name(tmp_path):
                 call()
         assert path.read_bytes() == bad
     with zipfile.ZipFile(path, "w") as archive:
-        archive.writestr("checkpoint.json", json.dumps({"kind": "tubegen checkpoint", "format": 2}))
+        archive.writestr("checkpoint.json", json.dumps({"kind": "tubegen checkpoint", "format": 3}))
     with pytest.raises(ValueError, match="upgrade tubegen"):
         other.save(path)
 

@@ -29,7 +29,8 @@ from tubegen.learning.safe_design import SafeDesign
 from tubegen.learning.schedules import Decay
 from tubegen.sets.polytope import Polytope
 
-FORMAT = 1
+# Format 2 adds the guard. `Checkpoint` reads format 1 as a learner without one.
+FORMAT = 2
 _KIND, _DOCUMENT = "tubegen checkpoint", "checkpoint.json"
 _CLASSES = {kind.__name__: kind for kind in (Decay, DistanceExploration, LinearExploration, SafeDesign)}
 
@@ -76,8 +77,8 @@ def read(path: Path, with_arrays: bool = True) -> Any:
         )
         with open_member(archive, _DOCUMENT) as member:
             document = json.loads(member.read(size))
-        require(document["kind"] == _KIND and is_count(version := document["format"]) and version >= FORMAT)
-        if version == FORMAT:
+        require(document["kind"] == _KIND and is_count(version := document["format"]) and version >= 1)
+        if version <= FORMAT:
             return _decode(document["content"], archive, sizes) if with_arrays else None
     return require_format(path, version, FORMAT)
 
