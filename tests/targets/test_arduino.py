@@ -129,6 +129,15 @@ def test_the_example_prints_names_as_text_and_a_replay_tube_as_calibrated(tools,
 
 
 @pytest.mark.long
+def test_the_example_counts_a_sampling_time_of_hours(tools, tmp_path):
+    library = avr.install(cart(sampling_time=7200, horizon=3), tmp_path)
+    sketch = library / "examples" / "Heater" / "Heater.ino"
+    sketch.write_text(sketch.read_text() + 'static_assert(periodInMilliseconds == 7200000, "");\n')
+    program, *_ = avr.build(sketch, tmp_path)
+    assert " = " in avr.printed_by(program, 1)
+
+
+@pytest.mark.long
 def test_the_how_to_page(tools, tmp_path):
     assert "Large enough: mega" in run_commands("arduino", tmp_path)
     library = avr.unpack(tmp_path / "oven.zip")

@@ -30,6 +30,11 @@ def test_wrong_options(options, message, tmp_path):
     assert list(tmp_path.iterdir()) == []
 
 
+def test_a_name_that_would_hide_a_header_of_fmi(tmp_path):
+    with pytest.raises(ValueError, match="a header of FMI"):
+        tubegen.export(cart(name="fmi2Functions"), tmp_path / "cart.fmu", platforms=[])
+
+
 def test_another_platform_needs_zig(tmp_path, monkeypatch):
     monkeypatch.setattr("tubegen.targets.platforms.has_zig", lambda: False)
     with pytest.raises(tubegen.BuildError, match="pip install ziglang"):

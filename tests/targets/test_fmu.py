@@ -137,6 +137,16 @@ def test_a_wrong_call_is_explained_and_changes_nothing(path):
     assert fmu.status() == 0
 
 
+def test_outliers_are_counted_as_in_python(path):
+    fmu, control, counts = Imported(path), tuned_oven(), []
+    for reading, room in ((60, 20), (60, 20), (70, 20), (60, 90)):
+        fmu.step([reading], [60], [room])
+        control.step(reading, 60, room)
+        counts.append(fmu.status("outliers"))
+    assert counts == [0, 0, 1, 2]
+    assert counts[-1] == control.report.outliers
+
+
 def test_a_state_is_restored_in_another_instance(path):
     fmu, other = Imported(path, heater_move=2), Imported(path)
     closed_loop(oven().plant, fmu.step, 10)

@@ -100,6 +100,8 @@ def test_wrong_calls_are_explained_and_change_nothing(folder):
         "oven_mex('step', state)": "no such command",
         "oven_mex('get_limits', 0 * state)": "another controller",
         "oven_mex('get_limits', state(1:100))": "another controller",
+        "oven_mex('get_limits', [state(1:end - 1); bitxor(state(end), 1)])": "is damaged",
+        "oven_mex('step', [state(1:99); 255 - state(100:end)], 60, [60; 60], 20, [])": "is damaged",
         "oven_mex('start', state, single(60), 40, [])": "real double array",
         "oven_mex('start', state, [], 40, [])": "is empty",
     }
@@ -119,12 +121,32 @@ def test_a_tuned_problem(tmp_path):
     [found.action, found.status, found.value] = mpc.solve([0.9; 0.5]);
     found.previewed = mpc.solve([0.1, 0], preview);
     found.refused = refusal(@() mpc.solve([NaN, 0]));
+    found.too_short = {refusal(@() mpc.solve(0.1)), refusal(@() mpc.solve([0.1, 0], 1))};
     """
     found, expected = octave(built(mpc, tmp_path, "cart"), script, preview=preview), mpc.solve([0.9, 0.5])
     assert (found["action"], found["value"]) == pytest.approx((expected.action[0], expected.value), abs=1e-9)
     assert found["status"] == expected.status
     assert found["previewed"] == pytest.approx(mpc.act([0.1, 0], preview)[0], abs=1e-9)
     assert "invalid_input" in found["refused"]
+    assert [message.split(" needs")[0] for message in found["too_short"]] == ["state", "reference"]
+
+
+@pytest.mark.long
+def test_a_gateway_of_an_earlier_export_is_refused_until_it_is_rebuilt(tmp_path):
+    built(oven(), tmp_path, "oven")
+    tubegen.export(oven(input_limits=(0, 70)), tmp_path, "mex")
+    script = """
+    found.stale = refusal(@() oven_controller());
+    oven_build
+    control = oven_controller();
+    found.limits = control.limits();
+    delete(['oven_mex.', mexext()]); mkdir('oven_mex'); rehash();
+    found.absent = refusal(@() oven_controller());
+    """
+    found = octave(tmp_path, script)
+    assert "different exports; run oven_build" in found["stale"]
+    assert found["limits"]["input_upper"] == 70
+    assert "not built" in found["absent"]
 
 
 @pytest.mark.long

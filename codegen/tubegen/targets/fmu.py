@@ -2,16 +2,22 @@
 
 from pathlib import Path
 
+from tubegen.errors import ArgumentError
 from tubegen.files.storage import digest
 from tubegen.targets.archive import encoded, require_replaceable, write_archive
 from tubegen.targets.fmu_variables import Variables
 from tubegen.targets.library import Library
 from tubegen.targets.platforms import PLATFORMS, binary_for
 
+# In lower case, as some file systems see them.
+_STANDARD_HEADERS = ("fmi2functions", "fmi2functiontypes", "fmi2typesplatform")
+
 
 def write_fmu(library: Library, path: Path, platforms: list[str]) -> list[str]:
     require_replaceable(path)  # before the slow part
     name, variables = library.name, Variables(library.build)
+    if name.lower() in _STANDARD_HEADERS:
+        raise ArgumentError(f"name {name!r} is that of a header of FMI; choose another")
     guid = digest(repr([library.key, library.sampling_time, variables.listed]).encode())[:32]
     templates = {f"{name}_fmu.c": "fmu.c", "standalone/fmi2Functions.h": "fmi2Functions.h"}
     sources = library.sources | library.filled("fmu", templates, variables=variables, guid=guid)

@@ -37,7 +37,7 @@ class Variables:
         else:
             self._taken = {*problem.state_names, *problem.action_names}
             self._add_problem(problem)
-        self.status = self._free("status")
+        self.status, self.outliers = self._free("status"), self._free("outliers")
 
     def _add_loop(self, loop: Loop) -> None:
         plant, (u0, y0) = loop.plant, loop.plant.operating_point

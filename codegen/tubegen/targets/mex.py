@@ -23,13 +23,13 @@ def write_mex(library: Library, path: Path) -> list[str]:
         gateway=f"{stem}_mex",
         signals={kind: [_as_text(name) for name in names] for kind, names in library.signals.items()},
     )
-    if path.suffix.lower() == ".zip":
+    is_zip = path.suffix.lower() == ".zip"
+    if is_zip:
         write_archive(path, encoded(files))
     else:
         write_folder(path, files, manifest_of(library.build, files))
-    return [
-        f"In MATLAB or Octave, add that folder to the path, run {builder}, and use the class {class_name}"
-    ]
+    folder = "the unpacked folder" if is_zip else "that folder"
+    return [f"In MATLAB or Octave, add {folder} to the path, run {builder}, and use the class {class_name}"]
 
 
 def _as_text(name: str) -> str:
