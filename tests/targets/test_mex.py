@@ -135,17 +135,21 @@ def test_a_tuned_problem(tmp_path):
 def test_a_gateway_of_an_earlier_export_is_refused_until_it_is_rebuilt(tmp_path):
     built(oven(), tmp_path, "oven")
     tubegen.export(oven(input_limits=(0, 70)), tmp_path, "mex")
+    tubegen.export(oven(), tmp_path / "later", "mex")
     script = """
     found.stale = refusal(@() oven_controller());
     oven_build
     control = oven_controller();
     found.limits = control.limits();
+    copyfile('later/mex/gateway.c', 'mex');
+    found.loaded = refusal(@() oven_controller());
     delete(['oven_mex.', mexext()]); mkdir('oven_mex'); rehash();
     found.absent = refusal(@() oven_controller());
     """
     found = octave(tmp_path, script)
-    assert "different exports; run oven_build" in found["stale"]
+    assert "last export; run oven_build" in found["stale"]
     assert found["limits"]["input_upper"] == 70
+    assert found["loaded"] == found["stale"]
     assert "not built" in found["absent"]
 
 
