@@ -87,6 +87,7 @@ def test_a_refused_update_is_not_timed(linear):
         stopwatch.time_updates(linear, [{"m": np.full(4, 5.0)}])
 
 
+@pytest.mark.long
 def test_the_command_prints_nothing_but_json():
     command = [sys.executable, "-m", "tubegen", "bench", CART, "--steps", "30", "--json"]
     found = json.loads(subprocess.check_output(command))
@@ -95,6 +96,7 @@ def test_the_command_prints_nothing_but_json():
     assert found["solvers"]["tubegen"]["steps"] + found["relaxed"] == 30
 
 
+@pytest.mark.long
 def test_the_command_names_absent_peers_and_fails_on_a_disagreement(monkeypatch, capsys):
     solve = peers.Daqp.solve
     monkeypatch.setattr(peers, "is_installed", lambda name: name == "DAQP")
@@ -105,6 +107,7 @@ def test_the_command_names_absent_peers_and_fails_on_a_disagreement(monkeypatch,
     assert "Not installed: OSQP, PIQP, HPIPM, qpOASES." in printed
 
 
+@pytest.mark.long
 def test_the_command_times_tubegen_alone_if_every_step_needs_slack(tmp_path, capsys):
     problem = tmp_path / "cheap_slack.toml"
     problem.write_text("penalty = 1e-3\nreference = [5.0, 0.0, 0.0]\n" + Path(CART).read_text())

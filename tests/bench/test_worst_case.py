@@ -112,6 +112,7 @@ def test_without_constraints_no_solve_iterates():
     assert worst_case(tubegen.compile(free), effort=EFFORT).iterations == 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("command", [["check"], ["bench", "--steps", "30"]], ids=["check", "bench"])
 def test_the_commands_search_a_folder_in_its_own_precision(command, tmp_path, capsys):
     folder = tubegen.generate(cart(), tmp_path / "cart", precision="single", control_only=True)

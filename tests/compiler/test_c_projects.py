@@ -22,6 +22,7 @@ def test_the_iteration_limit_the_fallback_and_observation(tmp_path):
     assert run(tmp_path, "./budget") == ""
 
 
+@pytest.mark.long
 def test_cmake_links_two_controllers_into_one_cpp_program(tmp_path):
     require("cmake", "c++")
     other = as_problem(random_data("everything", 0)[0], "other").replace(

@@ -55,6 +55,7 @@ def run_python(script, **environment):
     return subprocess.run([sys.executable, "-c", script], env=variables, capture_output=True, text=True)
 
 
+@pytest.mark.long
 def test_a_killed_run_resumes_to_the_same_parameters(tmp_path):
     path = tmp_path / "run é.ckpt"
     killed = run_python(

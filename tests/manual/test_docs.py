@@ -49,6 +49,7 @@ def folder(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", [page for page in PAGES if snippets(page, "python")], ids=page_id)
 def test_python_snippets(page, folder):
     namespace = {"__name__": "snippet"}

@@ -11,6 +11,7 @@ def run(folder, script, *arguments):
     return subprocess.check_output([sys.executable, ROOT / script, *arguments], cwd=folder, text=True)
 
 
+@pytest.mark.long
 def test_the_cart_learns_to_stand_nearer_to_its_limit(tmp_path):
     first, last, farthest = map(float, re.findall(r"\d\.\d+", run(tmp_path, "examples/cart.py"))[:3])
     assert first < last < farthest <= 1

@@ -43,6 +43,7 @@ def start_loading(folder):
     )
 
 
+@pytest.mark.long
 def test_any_process_writes_the_same_bytes_even_into_one_folder(tmp_path):
     command = [sys.executable, "-m", "tubegen", "generate", CART_FILE, "-o", tmp_path / "shared"]
     processes = [subprocess.Popen(command, env=os.environ | {"PYTHONHASHSEED": seed}) for seed in "12"]

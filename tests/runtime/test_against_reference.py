@@ -29,6 +29,7 @@ def test_random_problems(kind):
     assert statuses == {"optimal", "relaxed"}
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("flags", ["", "-DCASE_NO_SIMD -O1"])
 @pytest.mark.parametrize("kind", ["everything", "large"])
 def test_optimised_and_portable_builds(kind, flags, monkeypatch):

@@ -113,6 +113,7 @@ def test_random_plants_with_the_origin_on_a_bound(seed):
     np.testing.assert_allclose(states_of(mpc, 0 * state, 300)[-1], steady[:-1], rtol=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("position", "terminal_set", "is_short"), [(20, True, True), (0.1, True, False), (20, "tracking", False)]
 )
