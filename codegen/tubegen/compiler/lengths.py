@@ -15,10 +15,16 @@ _WIDEST_LEAPING_STAGE = 10
 _LEAST_SAVED_STAGES = 3
 _MOST_CHECKPOINTS = 48
 
-# Single precision and control-only builds are for small targets, and both together for the smallest.
 Memory = Literal["spare", "modest", "scarce"]
 # The fewest active rows that a stored factor holds, and the entries of Q up to which it holds more.
 _STORED_FACTORS = {"spare": (64, 128**2), "modest": (64, 128**2), "scarce": (12, 1100)}
+
+
+def memory_for(is_single: bool, control_only: bool) -> Memory:
+    """Single precision and control-only builds are for small targets, and both together for the smallest."""
+    if is_single and control_only:
+        return "scarce"
+    return "modest" if is_single or control_only else "spare"
 
 
 class Lengths:

@@ -1,13 +1,13 @@
 """The compiler, from top to bottom: a `Source`, the `Build` that describes its C, and then text."""
 
 from pathlib import Path
-from typing import get_args, overload
+from typing import overload
 
 from tubegen.compiler.build import Build, manifest_of
 from tubegen.compiler.constant_tables import ConstantTables
 from tubegen.compiler.kernels import parameter_kernels, stage_kernels
 from tubegen.compiler.layout import Layout
-from tubegen.compiler.lengths import Lengths, Memory
+from tubegen.compiler.lengths import Lengths, memory_for
 from tubegen.compiler.loop_tables import LoopTables
 from tubegen.compiler.margins import margins_of, row_spans
 from tubegen.compiler.output import write_folder
@@ -81,7 +81,7 @@ def _describe(source: Source, precision_name: str, control_only: bool, least_cap
     except MisfitError as misfit:
         raise (misfit if loop else with_advice(source.effective, misfit)) from None
     capacity = max(tightening.capacity, least_capacity, int(tightening.tracking is not None))
-    tail_bound, memory = TailBound(problem), get_args(Memory)[control_only + precision.is_single]
+    tail_bound, memory = TailBound(problem), memory_for(precision.is_single, control_only)
     lengths = Lengths(source, layout, tightening.tracking, capacity, memory, tail_bound.applies and not loop)
     fixed_tracking = None if freedom.closed_loop else tightening.tracking
     kernels = stage_kernels(layout, precision)
