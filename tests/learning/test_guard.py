@@ -28,16 +28,6 @@ NOISE, LIMIT = 0.005, np.array([1.0, 0, 0])
 ONLINE = [tubegen.QLearning, tubegen.PolicyGradient, tubegen.ReplayLearning]
 
 
-@pytest.fixture(scope="module")
-def _mpc():
-    return tubegen.compile(cart(learn=["h", "H", "K", "m"]))
-
-
-@pytest.fixture
-def mpc(_mpc):
-    return copy.copy(_mpc)
-
-
 def noise(rng):
     return rng.uniform(-NOISE, NOISE, 2)
 

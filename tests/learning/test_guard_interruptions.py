@@ -19,16 +19,6 @@ SAMPLES = NOISE * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]] * 10)
 
 
 @pytest.fixture(scope="module")
-def _mpc():
-    return tubegen.compile(cart(learn=["h", "H", "K", "m"]))
-
-
-@pytest.fixture
-def mpc(_mpc):
-    return copy.copy(_mpc)
-
-
-@pytest.fixture(scope="module")
 def _modelled():
     box = tubegen.Polytope.box([-0.02, -0.07], [0.02, 0.07])
     limits = tubegen.Constraints.bounds(state=(-1, 1), action=(-3, 3))
